@@ -1,0 +1,90 @@
+"""What the benchmark scripts share: repeated runs, real data and Markdown tables."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from sklearn_ebshrink.exceptions import NoSignalWarning
+from sklearn_ebshrink.metrics import relative_tse
+
+DATA = Path(os.environ.get("EBSHRINK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+NEST_SETTINGS = [
+    (prior, top)
+    for prior, tops in [
+        ("normal", (0.5, 0.95, 1.7)),
+        ("sparse", (1.0, 2.3, 4.2)),
+        ("two_point", (0.8, 1.4, 2.5)),
+    ]
+    for top in tops
+]
+
+
+def parse_runs(description: str | None, default: int) -> int:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=default, help="simulated data sets per setting")
+    return parser.parse_args().runs
+
+
+def repeat(run: Callable[..., Any], runs: int, *arguments: Any) -> np.ndarray:
+    """Stack ``run(seed, *arguments)`` for the seeds 0 to ``runs - 1``."""
+    return np.array(Parallel(-1)(delayed(quietly)(run, seed, *arguments) for seed in range(runs)))
+
+
+def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoSignalWarning)
+        return function(*arguments)
+
+
+def mse(estimate: np.ndarray, mu: np.ndarray) -> float:
+    return float(np.mean((estimate - mu) ** 2))
+
+
+def with_error(values: np.ndarray, digits: int = 3) -> str:
+    """The mean, with its standard error in brackets."""
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    return f"{values.mean():.{digits}f} ({error:.{digits}f})"
+
+
+def print_table(title: str, header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for line in lines:
+        cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in line)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def read(name: str) -> pd.DataFrame:
+    """A real data set, with the columns `x` and `sigma` and any second measurement."""
+    table = pd.read_csv(DATA / f"{name}.csv")
+    if name == "baseball2005":
+        return with_batting_columns(table[table.at_bats >= 11])
+    if "suspect" in table:
+        return table[table.suspect == 0]
+    if "truth" in table:
+        return table.assign(x_test=table.truth, sigma_test=0.0)
+    return table
+
+
+def with_batting_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Brown's arcsine scale. Players with under 11 later at-bats are not scored."""
+    columns = {}
+    for half in ("", "_test"):
+        hits, at_bats = table[f"hits{half}"], table[f"at_bats{half}"]
+        columns[f"x{half}"] = np.arcsin(np.sqrt((hits + 0.25) / (at_bats + 0.5)))
+        columns[f"sigma{half}"] = 0.5 / np.sqrt(at_bats.where(at_bats >= 11))
+    return table.assign(**columns)
+
+
+def relative_error(estimator: Any, table: pd.DataFrame, covariates: Sequence[str] = ()) -> float:
+    X = table[["x", "sigma", *covariates]].to_numpy()
+    estimate = quietly(estimator.fit, X).predict(X)
+    return relative_tse(table.x_test, estimate, sigma_test=table.sigma_test, x=table.x)

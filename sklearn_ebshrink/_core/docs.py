@@ -1,0 +1,45 @@
+"""Docstring passages that many estimators share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from inspect import cleandoc
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_SHARED = {
+    "search_parameters": """
+        cv : int, splitter or iterable of splits, default=5
+            The number of shuffled folds in the search, or the folds themselves.
+        n_jobs : int, default=None
+            Folds, and blocks of rows, to work on at once. Results do not depend on it.
+        verbose : int, default=0
+            If positive, report the progress of the search.
+        random_state : int, RandomState or None, default=0
+            Seeds the shuffling of the folds.
+        """,
+    "search_attributes": """
+        cv_results_ : dict
+            The candidates and their held-out scores, with the keys of ``GridSearchCV`` and
+            ``sem_test_score``, the standard error over rows.
+        best_params_ : dict
+            The chosen candidate.
+        best_score_ : float
+            Its mean held-out score. NaN if there was nothing to search.
+        """,
+}
+
+
+def with_shared_docs(**passages: str) -> Callable[[Documented], Documented]:
+    """Replace each ``%(name)s`` line of a docstring by a shared or a given passage."""
+
+    def fill(target: Documented) -> Documented:
+        if target.__doc__:  # absent under python -OO
+            text = cleandoc(target.__doc__)
+            for name, passage in (_SHARED | passages).items():
+                text = text.replace(f"%({name})s", cleandoc(passage))
+            target.__doc__ = text
+        return target
+
+    return fill

@@ -1,0 +1,127 @@
+"""A mixture of normals and atoms for each row: the form that every posterior here takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .rows import Array
+
+_MAX_QUANTILE_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class RowMixtures:
+    """All arrays have shape ``(n_components, n_rows)``. A scale of zero is an atom."""
+
+    weights: Array
+    means: Array
+    scales: Array
+
+    @staticmethod
+    def normal(means: Array, scales: Array) -> RowMixtures:
+        return RowMixtures(np.ones((1, len(means))), means[np.newaxis], scales[np.newaxis])
+
+    @staticmethod
+    def blend(parts: Sequence[RowMixtures], shares: Sequence[Array | float]) -> RowMixtures:
+        return RowMixtures(
+            np.concatenate([p.weights * share for p, share in zip(parts, shares, strict=True)]),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.scales for part in parts]),
+        )
+
+    def affine(self, offset: Array | float, factor: Array | float) -> RowMixtures:
+        """The distribution of ``offset + factor * value``."""
+        return RowMixtures(self.weights, offset + factor * self.means, np.abs(factor) * self.scales)
+
+    def mean(self) -> Array:
+        return (self.weights * self.means).sum(axis=0)
+
+    def variance(self) -> Array:
+        return (self.weights * ((self.means - self.mean()) ** 2 + self.scales**2)).sum(axis=0)
+
+    def cdf(self, value: Array | float) -> Array:
+        """The probability of `value` or less."""
+        return np.clip((self.weights * ndtr(self._z_scores(value))).sum(axis=0), 0, 1)
+
+    def false_sign_rate(self) -> Array:
+        """The lesser of the probabilities of ``<= 0`` and of ``>= 0``."""
+        return np.minimum(self.cdf(0.0), self.affine(0.0, -1.0).cdf(0.0))
+
+    def quantile(self, level: float) -> Array:
+        """The least value whose :meth:`cdf` reaches `level`."""
+        if level > 0.5 and not (self.scales == 0).any():  # the lower tail is more accurate
+            return -self.affine(0.0, -1.0).quantile(1 - level)
+        if len(self.weights) == 1:
+            return self.means[0] + self.scales[0] * ndtri(level)
+        own = self.means + self.scales * ndtri(level)
+        matters = self.weights > 1e-16
+        low, high = (
+            np.where(matters, own, np.inf).min(axis=0),
+            np.where(matters, own, -np.inf).max(axis=0),
+        )
+        sd = np.sqrt(self.variance())
+        guess = np.clip(self.mean() + sd * ndtri(level), low, high)
+        result = np.full(len(guess), np.nan)
+        # The answer may be an atom, where Newton's method cannot converge.
+        for index in np.flatnonzero((self.scales == 0).any(axis=1)):
+            rows = np.flatnonzero((self.scales[index] == 0) & matters[index])
+            part, atom = self._select(rows), self.means[index, rows]
+            at_most = part.cdf(atom)
+            below = at_most - (part.weights * ((part.scales == 0) & (part.means == atom))).sum(
+                axis=0
+            )
+            hit = (below < level) & (level <= at_most)
+            result[rows[hit]] = atom[hit]
+        rest = np.flatnonzero(np.isnan(result))
+        result[rest] = self._select(rest)._solve(
+            level, guess[rest], low[rest], high[rest], 1e-9 * sd[rest]
+        )
+        return result
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        """Draws of shape ``(n_rows, n_samples)``."""
+        n_rows = self.weights.shape[1]
+        uniform = random.uniform(size=(n_rows, n_samples))
+        component = np.zeros((n_rows, n_samples), dtype=np.intp)
+        cumulative = np.cumsum(self.weights, axis=0)
+        for edge in cumulative[:-1] / cumulative[-1]:
+            component += uniform >= edge[:, np.newaxis]
+        rows = np.arange(n_rows)[:, np.newaxis]
+        noise = random.standard_normal(uniform.shape)
+        return self.means[component, rows] + self.scales[component, rows] * noise
+
+    def _select(self, rows: np.ndarray) -> RowMixtures:
+        return RowMixtures(*(a.take(rows, axis=1) for a in (self.weights, self.means, self.scales)))
+
+    def _z_scores(self, value: Array | float) -> Array:
+        gap = value - self.means
+        steps = np.where(gap >= 0, np.inf, -np.inf)
+        return np.divide(gap, self.scales, out=steps, where=self.scales > 0)
+
+    def _solve(
+        self, level: float, guess: Array, low: Array, high: Array, tolerance: Array
+    ) -> Array:
+        """Newton's method, with bisection whenever it leaves the bracket or stalls."""
+        result, active, mixture = guess.copy(), np.arange(len(guess)), self
+        last_move = high - low
+        for _ in range(_MAX_QUANTILE_STEPS):
+            z = np.clip(mixture._z_scores(guess), -37, 37)
+            excess = (mixture.weights * ndtr(z)).sum(axis=0) - level
+            heights = mixture.weights / np.where(mixture.scales > 0, mixture.scales, np.inf)
+            density = (heights * np.exp(-0.5 * z**2)).sum(axis=0) / np.sqrt(2 * np.pi)
+            low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
+            quick = np.abs(excess) < 0.7 * last_move * density
+            newton = guess - np.divide(excess, density, out=np.zeros(len(guess)), where=quick)
+            moved = np.where(quick & (low <= newton) & (newton <= high), newton, (low + high) / 2)
+            result[active], last_move = moved, np.abs(moved - guess)
+            going = np.flatnonzero(last_move > tolerance)
+            if len(going) == 0:
+                break
+            mixture = mixture._select(going)
+            active, guess, low, high = active[going], moved[going], low[going], high[going]
+            last_move, tolerance = last_move[going], tolerance[going]
+        return result

@@ -1,0 +1,154 @@
+"""The one K-fold search that tunes every estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .blocks import run_tasks
+from .cells import Resolution
+from .folds import check_splitter, split_rows
+from .parameters import check_number
+from .rows import Array, Rows, Training
+from .rule import Rule, stein_risk
+from .ties import Lattice
+
+Grid = dict[str, list[Any]]
+# Takes the training rows, the held-out rows and the grid. Returns the held-out rows' losses, a
+# line for each candidate in the order of `settings(grid)`, and the weights of those rows.
+Losses = Callable[[Rows, Rows, Grid], tuple[Array, Array]]
+
+
+def settings(grid: Grid) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+
+
+def sure_of_refits(
+    fit: Callable[..., Rule], train: Rows, test: Rows, grid: Grid
+) -> tuple[Array, Array]:
+    """The losses for a method whose candidates share no work: ``fit(train, **setting)`` each."""
+    rules = (fit(train, **setting) for setting in settings(grid))
+    return np.array([stein_risk(test.sigma, *rule.shift(test)) for rule in rules]), test.weights
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutMoments:
+    """Weighted sums, fold by fold, of some per-row terms and of their products."""
+
+    count: Array  # (n_folds,)
+    sums: Array  # (n_folds, n_terms)
+    products: Array  # (n_folds, n_terms, n_terms)
+
+    @property
+    def mean(self) -> Array:
+        return self.sums.sum(axis=0) / self.count.sum()
+
+    @property
+    def second_moments(self) -> Array:
+        return self.products.sum(axis=0) / self.count.sum()
+
+    def standard_errors(self, contrasts: Array) -> Array:
+        """The standard error of ``contrast @ mean`` for each line of `contrasts`."""
+        covariance = self.second_moments - np.outer(self.mean, self.mean)
+        variance = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
+        return np.sqrt(np.maximum(variance, 0) / max(self.count.sum() - 1, 1))
+
+
+class SearchMixin:
+    """Held-out evaluation, for estimators with `cv`, `n_jobs`, `verbose` and `random_state`."""
+
+    cv: Any
+    n_jobs: int | None
+    verbose: int
+    random_state: Any
+
+    def _check_search_parameters(self) -> None:
+        check_splitter(self.cv)
+        if not isinstance(self.verbose, bool):
+            check_number("verbose", self.verbose, at_least=0, integer=True)
+        if self.n_jobs is not None:
+            check_number("n_jobs", self.n_jobs, integer=True)
+        if self.n_jobs == 0:
+            raise ValueError("n_jobs must not be 0. Use None for one core and -1 for all.")
+
+    def _splits(self, data: Training, resolution: Resolution | None) -> Iterable[tuple[Rows, Rows]]:
+        lattice = Lattice.of(data.rows)
+        splits = split_rows(data.rows, data.usable, self.cv, self.random_state, resolution)
+        return ((train, lattice.straddle(test)) for train, test in splits)
+
+    def _held_out_moments(
+        self,
+        terms: Callable[[Rows, Rows], tuple[Array, Array]],
+        splits: Iterable[tuple[Rows, Rows]],
+    ) -> HeldOutMoments:
+        folds = run_tasks(partial(_fold_moments, terms), splits, self.n_jobs, verbose=self.verbose)
+        return HeldOutMoments(*map(np.array, zip(*folds, strict=True)))
+
+    def _search(
+        self,
+        data: Training,
+        choices: dict[str, Any],
+        losses: Losses,
+        *,
+        resolution: Resolution | None = None,
+        se_penalty: float = 0.0,
+    ) -> dict[str, Any]:
+        """Return the best setting, and record the search in the fitted attributes.
+
+        `choices` maps each parameter to a list of candidates or to its one value. The best
+        setting has the least mean loss plus `se_penalty` standard errors.
+        """
+        self._check_search_parameters()
+        grid = {name: c if isinstance(c, list) else [c] for name, c in choices.items()}
+        tried = settings(grid)
+        results: dict[str, Any] = {"params": tried}
+        results |= {f"param_{name}": np.array([s[name] for s in tried]) for name in grid}
+        if any(isinstance(choice, list) for choice in choices.values()):
+            if self.verbose:
+                print(f"{type(self).__name__}: {len(tried)} candidates on {len(data.rows)} rows")
+            moments = self._held_out_moments(
+                partial(_losses_on_grid, losses, grid), self._splits(data, resolution)
+            )
+            results |= _scores(moments, data.units.scale**2, se_penalty)
+        else:
+            results |= {"mean_test_score": np.array([np.nan]), "rank_test_score": np.array([1])}
+        best = int(results["rank_test_score"].argmin())
+        self.cv_results_ = results
+        self.best_params_ = tried[best]
+        self.best_score_ = float(results["mean_test_score"][best])
+        for name, value in tried[best].items():
+            setattr(self, f"{name}_", value)
+        return tried[best]
+
+
+def _losses_on_grid(losses: Losses, grid: Grid, train: Rows, test: Rows) -> tuple[Array, Array]:
+    return losses(train, test, grid)
+
+
+def _fold_moments(
+    terms: Callable[[Rows, Rows], tuple[Array, Array]], train: Rows, test: Rows
+) -> tuple[float, Array, Array]:
+    values, weights = terms(train, test)
+    weighted = values * weights
+    return weights.sum(), weighted.sum(axis=1), weighted @ values.T
+
+
+def _scores(moments: HeldOutMoments, loss_unit: float, se_penalty: float) -> dict[str, Any]:
+    errors = moments.standard_errors(np.eye(len(moments.mean)))
+    criterion = moments.mean + se_penalty * errors
+    # Rounding must not decide between equally good candidates: the first of them wins.
+    tolerance = 1e-9 * max(np.abs(criterion).min(), 1e-12)
+    rank = 1 + (criterion[:, np.newaxis] > criterion + tolerance).sum(axis=1)
+    fold_scores = -loss_unit * moments.sums / moments.count[:, np.newaxis]
+    return {
+        **{f"split{fold}_test_score": scores for fold, scores in enumerate(fold_scores)},
+        "mean_test_score": -loss_unit * moments.mean,
+        "std_test_score": fold_scores.std(axis=0),
+        "sem_test_score": loss_unit * errors,
+        "rank_test_score": rank,
+    }

@@ -1,0 +1,1 @@
+"""Gaussian kernel sums over the (x, sigma) plane, exact and fast."""

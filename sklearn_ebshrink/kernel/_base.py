@@ -1,0 +1,121 @@
+"""What the kernel estimators share: their rule, their held-out losses and their fit."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._core.base import BaseShrinker
+from .._core.cells import Resolution
+from .._core.docs import with_shared_docs
+from .._core.parameters import check_flag, check_number
+from .._core.rows import Array, Rows, Training
+from .._core.rule import stein_risk
+from .._core.search import Grid, SearchMixin
+from .._core.summaries import typical_mean
+from .._smoothing.bandwidths import use_binning
+from .._smoothing.density import scoring_points
+from ._limits import Limits
+
+
+class Density(Protocol):
+    def log_derivatives(self, points: Rows) -> tuple[Array, Array]: ...
+
+
+class Smoother(Protocol):
+    """One way to estimate the density of `x`, for one setting or for a whole grid."""
+
+    def fit(self, rows: Rows, binned: bool, **setting: Any) -> Density: ...
+
+    def log_derivatives(self, train: Rows, test: Rows, grid: Grid) -> tuple[Array, Array]: ...
+
+    def resolution(self, choices: dict[str, Any]) -> Resolution: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TweedieRule:
+    """``x + sigma**2 * f'(x) / f(x)``, within limits."""
+
+    density: Any
+    limits: Limits
+    mean: float
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        return _tweedie(rows, self.limits, *self.density.log_derivatives(rows))
+
+    def center(self, covariates: Array) -> Array:
+        return np.full(len(covariates), self.mean)
+
+
+class BaseTweedie(SearchMixin, BaseShrinker):
+    algorithm: str
+    clip: bool
+    preserve_sign: bool
+    se_penalty: float
+
+    @abstractmethod
+    def _choices(self, data: Training) -> dict[str, Any]:
+        """The candidates of each tunable parameter."""
+
+    @abstractmethod
+    def _smoother(self, data: Training) -> Smoother: ...
+
+    def _origin(self) -> float | None:
+        check_flag("preserve_sign", self.preserve_sign)
+        return 0.0 if self.preserve_sign else None
+
+    def _fit_rule(self, data: Training) -> TweedieRule:
+        check_flag("clip", self.clip)
+        check_number("se_penalty", self.se_penalty, at_least=0)
+        rows, smoother, choices = data.rows, self._smoother(data), self._choices(data)
+        binned = use_binning(self.algorithm, len(rows))
+        self.algorithm_ = "binned" if binned else "exact"
+        best = self._search(
+            data,
+            choices,
+            partial(_held_out_sure, smoother, self.clip, self.preserve_sign),
+            resolution=smoother.resolution(choices) if binned else None,
+            se_penalty=self.se_penalty,
+        )
+        limits = Limits.of(rows, self.clip, self.preserve_sign)
+        return TweedieRule(smoother.fit(rows, binned, **best), limits, typical_mean(rows))
+
+
+def _tweedie(rows: Rows, limits: Limits, first: Array, second: Array) -> tuple[Array, Array]:
+    variance = rows.sigma**2
+    return limits.apply(rows, variance * first, variance * second)
+
+
+def _held_out_sure(
+    smoother: Smoother, clip: bool, preserve_sign: bool, train: Rows, test: Rows, grid: Grid
+) -> tuple[Array, Array]:
+    points, importance, weights = scoring_points(train, test)
+    limits = Limits.of(train, clip, preserve_sign)
+    shift, slope = _tweedie(points, limits, *smoother.log_derivatives(train, points, grid))
+    return importance * stein_risk(points.sigma, shift, slope), weights
+
+
+kernel_docs = with_shared_docs(
+    kernel_parameters="""
+    algorithm : {"auto", "exact", "binned"}, default="auto"
+        "exact" sums over all pairs of rows, for up to 100,000 rows. "binned" takes linear time
+        and differs by less than 0.005 sigma. "auto" is exact up to 1,000 rows.
+    clip : bool, default=True
+        Keep estimates inside the training range of `x`, widened to hold the row's own `x`.
+    preserve_sign : bool, default=False
+        Set an estimate to zero if its sign differs from that of `x`. For sparse means.
+    se_penalty : float, default=3.0
+        The search minimises mean SURE plus this many standard errors, because SURE has heavy
+        tails at small bandwidths. Zero gives the criterion of the paper.
+    """,
+    kernel_attributes="""
+    bandwidth_ : float
+        The bandwidth in use.
+    algorithm_ : str
+        The algorithm in use.
+    """,
+)

@@ -1,0 +1,130 @@
+"""Measures of error for when the true means are unknown."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_consistent_length, column_or_1d
+
+from ._core.base import BaseShrinker, mean_over_scored_rows
+from ._core.rows import Array
+
+__all__ = ["relative_tse", "sure", "sure_scorer", "total_squared_error"]
+
+
+def sure(estimator: Any, X: ArrayLike) -> Array:
+    """Return Stein's unbiased risk estimate for each row.
+
+    Single values are noisy and can be negative. Their mean is unbiased for the mean squared
+    error on rows that the estimator was not fitted on, and too low on those that it was.
+
+    Parameters
+    ----------
+    estimator : shrinker
+        A fitted shrinker, or a fitted pipeline or grid search that ends in one.
+    X : array-like of shape (n_samples, n_features)
+        The estimator's input.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        NaN for rows with NaN or infinite sigma.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import NEST, datasets, metrics
+    >>> X, _, _ = datasets.make_nest(600, random_state=0)
+    >>> metrics.sure(NEST().fit(X[:500]), X[500:]).shape
+    (100,)
+    """
+    if isinstance(estimator, Pipeline):
+        return sure(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
+    if hasattr(estimator, "best_estimator_"):
+        return sure(estimator.best_estimator_, X)
+    if not isinstance(estimator, BaseShrinker):
+        raise ValueError(f"SURE needs a shrinker of normal means; got {type(estimator).__name__}.")
+    return estimator._sure(X)
+
+
+def sure_scorer(estimator: Any, X: ArrayLike, y: None = None) -> float:
+    """Return minus the mean of :func:`sure`. Pass this function as ``scoring=``.
+
+    Parameters
+    ----------
+    estimator : shrinker
+        A fitted shrinker, or a fitted pipeline or grid search that ends in one.
+    X : array-like of shape (n_samples, n_features)
+        Held-out rows.
+    y : None
+        Ignored.
+
+    Returns
+    -------
+    float
+        Higher is better.
+    """
+    return -mean_over_scored_rows(sure(estimator, X))
+
+
+def total_squared_error(x_test: ArrayLike, estimate: ArrayLike, *, sigma_test: ArrayLike) -> float:
+    """Return Brown's total squared error against an independent second measurement.
+
+    It is ``sum((estimate - x_test)**2 - sigma_test**2)``, unbiased for the total squared error
+    against the true means. Rows with NaN or infinite `sigma_test` are left out.
+
+    Parameters
+    ----------
+    x_test : array-like of shape (n_samples,)
+        The second measurement.
+    estimate : array-like of shape (n_samples,)
+        The estimates to judge.
+    sigma_test : array-like of shape (n_samples,)
+        The standard errors of `x_test`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> total_squared_error([1, 2], [3, 2], sigma_test=[1, 0.5])
+    2.75
+    """
+    return float(_total_errors(x_test, sigma_test, estimate)[0])
+
+
+def relative_tse(
+    x_test: ArrayLike, estimate: ArrayLike, *, sigma_test: ArrayLike, x: ArrayLike
+) -> float:
+    """Return the :func:`total_squared_error` of `estimate` over that of the raw `x`.
+
+    Parameters
+    ----------
+    x_test, estimate, sigma_test : array-like of shape (n_samples,)
+        As in :func:`total_squared_error`.
+    x : array-like of shape (n_samples,)
+        The raw estimates.
+
+    Returns
+    -------
+    float
+        Below 1, shrinking helped.
+    """
+    shrunk, raw = _total_errors(x_test, sigma_test, estimate, x)
+    return float(shrunk / raw)
+
+
+def _total_errors(x_test: ArrayLike, sigma_test: ArrayLike, *estimates: ArrayLike) -> Array:
+    check_consistent_length(x_test, sigma_test, *estimates)
+    target, noise, *columns = (
+        column_or_1d(c, dtype=float) for c in (x_test, sigma_test, *estimates)
+    )
+    if (noise < 0).any():
+        raise ValueError(f"sigma_test is negative in row {np.argmax(noise < 0)}.")
+    scored = np.isfinite(noise) & ~np.isnan([target, *columns]).any(axis=0)
+    if not scored.any():
+        raise ValueError("No row can be scored: each has a NaN or an infinite sigma_test.")
+    return ((np.array(columns)[:, scored] - target[scored]) ** 2 - noise[scored] ** 2).sum(axis=1)

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import KFold, ShuffleSplit
+
+from sklearn_ebshrink import NEST
+from sklearn_ebshrink.metrics import sure
+
+from ..helpers import sample
+
+
+def test_the_penalty_is_in_standard_errors_of_the_per_row_terms():
+    X, _ = sample(300)
+    bandwidths = [0.1, 0.2, 0.4, 0.8, 1.6]
+    terms = np.empty((5, 300))
+    for train, test in KFold(5, shuffle=True, random_state=0).split(X):
+        terms[:, test] = [sure(NEST(h, 0.3).fit(X[train]), X[test]) for h in bandwidths]
+    errors = terms.std(axis=1, ddof=1) / np.sqrt(300)
+    model = NEST(bandwidths, 0.3).fit(X)
+    assert_allclose(model.cv_results_["sem_test_score"], errors)
+    assert model.bandwidth_ == bandwidths[np.argmin(terms.mean(axis=1) + 3 * errors)]
+
+
+def test_a_splitter_counts_the_rows_of_x_including_unusable_ones():
+    X, _ = sample()
+    X[::7, 0] = np.nan
+    cv = ShuffleSplit(2, test_size=0.3, random_state=0)
+    expected = [NEST(0.5, 0.3).fit(X[train]).score(X[test]) for train, test in cv.split(X)]
+    for folds in (cv, list(cv.split(X))):
+        results = NEST([0.5], 0.3, cv=folds).fit(X).cv_results_
+        assert_allclose([results[f"split{k}_test_score"][0] for k in (0, 1)], expected)
+
+
+def test_single_values_need_no_search():
+    model = NEST(0.5, 0.3).fit(sample()[0])
+    assert model.best_params_ == {"bandwidth": 0.5, "sigma_bandwidth": 0.3}
+    assert np.isnan(model.best_score_)
+
+
+def test_n_jobs_does_not_change_results():
+    X, _ = sample(70_000)
+    serial, parallel = NEST().fit(X), NEST(n_jobs=2).fit(X)
+    assert serial.best_score_ == parallel.best_score_
+    assert_array_equal(serial.predict(X), parallel.predict(X))
+
+
+def test_verbose_reports_progress(capsys):
+    NEST(verbose=1).fit(sample()[0])
+    output = capsys.readouterr()
+    assert "30 candidates" in output.out
+    assert "Done" in output.out + output.err
+
+
+@pytest.mark.parametrize("value", [0, -1, [], [0.5, np.nan], None, True])
+def test_bad_candidates(value):
+    with pytest.raises(ValueError, match="bandwidth must be"):
+        NEST(value).fit(sample()[0])

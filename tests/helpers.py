@@ -1,0 +1,49 @@
+"""The estimators that the shared tests run over, and small tools."""
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import sklearn_ebshrink as eb
+
+KERNEL = [eb.NEST(), eb.NEST(algorithm="binned"), eb.NEST(preserve_sign=True)]
+# These must cope with outliers.
+ROBUST = [*KERNEL]
+SHRINKERS = [*ROBUST]
+
+
+def over(estimators):
+    """Run a test on a fresh copy of each estimator."""
+
+    @pytest.fixture(params=estimators, ids=label)
+    def fixture(request):
+        return clone(request.param)
+
+    return fixture
+
+
+def label(estimator):
+    return "".join(repr(estimator).split())
+
+
+def sample(n=200, seed=0, estimator=None):
+    """Two groups of means. A covariate is added if `estimator` can use one."""
+    random = np.random.default_rng(seed)
+    sigma, covariate = random.uniform(0.3, 1.5, n), random.normal(size=n)
+    mu = 4.0 * random.integers(2, size=n) - 1 + 0.5 * covariate
+    columns = [random.normal(mu, sigma), sigma]
+    if estimator is not None and estimator._uses_covariates:
+        columns.append(covariate)
+    return np.column_stack(columns), mu
+
+
+def mse(estimate, mu):
+    return np.mean((estimate - mu) ** 2)
+
+
+def shrink(estimator, X):
+    return clone(estimator).fit(X).predict(X)
+
+
+def follows_shifts(estimator):
+    return estimator._origin() is None

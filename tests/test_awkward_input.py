@@ -1,0 +1,151 @@
+"""The table of awkward input in docs/input.md, for every estimator that it applies to."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+import sklearn_ebshrink as eb
+
+from .helpers import ROBUST, SHRINKERS, follows_shifts, mse, over, sample, shrink
+
+estimator = over(SHRINKERS)
+robust = over(ROBUST)
+tuned = over([e for e in SHRINKERS if "cv" in e.get_params()])
+may_lack_signal = pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+
+
+def test_rows_with_nan_are_left_out(estimator):
+    X, _ = sample(estimator=estimator)
+    holes = np.where(np.eye(X.shape[1]), np.nan, 1.0)
+    padded = np.vstack([holes, X])
+    result = estimator.fit(padded).predict(padded)
+    assert np.isnan(result[: len(holes)]).all()
+    assert_allclose(result[len(holes) :], shrink(estimator, X))
+    assert estimator.score(padded) == pytest.approx(estimator.score(X))
+    with pytest.raises(ValueError, match="No row can be scored"):
+        estimator.score(holes)
+
+
+def test_zero_sigma_returns_x(estimator):
+    X, _ = sample(estimator=estimator)
+    X[:5, 1] = 0
+    assert_array_equal(estimator.fit(X).predict(X)[:5], X[:5, 0])
+    assert estimator.score(X[:5]) == 0
+
+
+def test_infinite_sigma_returns_the_centre(estimator):
+    X, _ = sample(estimator=estimator)
+    blank = np.zeros((2, X.shape[1]))
+    blank[:, :2] = [[np.nan, np.inf], [1e6, np.inf]]
+    padded = np.vstack([blank, X])
+    result = estimator.fit(padded).predict(padded)
+    assert result[0] == result[1] == pytest.approx(1, abs=1.2)
+    assert_allclose(result[2:], shrink(estimator, X))
+    assert estimator.score(padded) == pytest.approx(estimator.score(X))
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("se", -1.0, r"Negative values in data.*column 1 \('se'\) is -1 in row 7.*swapped"),
+        ("effect", np.inf, r"Infinite values.*column 0 \('effect'\) is inf in row 7.*NaN"),
+        ("effect", "n/a", r"Text.*column 0 \('effect'\) is 'n/a' in row 7"),
+    ],
+)
+def test_bad_values_are_located_and_the_old_fit_survives(estimator, column, value, message):
+    X, _ = sample()
+    expected = estimator.fit(X).predict(X)
+    bad = pd.DataFrame(X, columns=["effect", "se"]).astype(
+        type(value) if value != "n/a" else object
+    )
+    bad.loc[7, column] = value
+    with pytest.raises(ValueError, match=message):
+        estimator.fit(bad)
+    assert_array_equal(estimator.predict(X), expected)
+
+
+def test_too_little_data(estimator):
+    with pytest.raises(ValueError, match="column 1 their standard errors"):
+        estimator.fit(sample()[0][:, :1])
+    with pytest.raises(ValueError, match="n_samples=2 out of 4"):
+        estimator.fit([[1, 1], [2, 1], [np.nan, 1], [3, np.inf]])
+    with pytest.raises(NotFittedError):
+        estimator.predict([[1, 1]])
+
+
+def test_each_bad_parameter_is_named(estimator):
+    X, _ = sample(30)
+    for name in set(estimator.get_params(deep=False)) - {"random_state"}:
+        with pytest.raises(ValueError, match=name):
+            clone(estimator).set_params(**{name: "nonsense"}).fit(X)
+
+
+def _read_only(X):
+    X.flags.writeable = False
+    return X
+
+
+DEGENERATE = {
+    "equal sigmas": lambda X: np.column_stack([X[:, 0], np.full(len(X), 0.7)]),
+    "two sigmas": lambda X: np.column_stack([X[:, 0], np.where(X[:, 1] > 1, 0.3, 1.1)]),
+    "equal x": lambda X: np.column_stack([np.full(len(X), 0.1), X[:, 1]]),
+    "all zero": lambda X: np.column_stack([np.zeros(len(X)), X[:, 1]]),
+    "one row repeated": lambda X: np.repeat(X[:1], 20, axis=0),
+    "duplicates": lambda X: np.repeat(X[:20], 5, axis=0),
+    "three rows": lambda X: X[:3],
+    "sorted by x": lambda X: X[np.argsort(X[:, 0])],
+    "sorted by sigma": lambda X: X[np.argsort(X[:, 1])],
+    "ints": lambda X: np.ceil(3 * X).astype(int),
+    "float32": lambda X: X.astype(np.float32),
+    "read-only": _read_only,
+}
+
+
+@may_lack_signal
+@pytest.mark.parametrize("kind", DEGENERATE)
+def test_degenerate_tables_give_finite_results(estimator, kind):
+    X = DEGENERATE[kind](sample()[0])
+    result = estimator.fit(X).predict(X)
+    assert np.isfinite(result).all()
+    assert np.isfinite(estimator.score(X))
+    if np.ptp(X[:, 0]) == 0 and follows_shifts(estimator):
+        assert_allclose(result, X[:, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["rounded", "coarsely rounded", "counts"])
+def test_shrinking_helps_on_tied_data(tuned, kind):
+    random = np.random.default_rng(0)
+    if kind == "counts":
+        trials, rate = random.choice([8, 15, 40], 3000), random.beta(12, 12, 3000)
+        x = np.arcsin(np.sqrt((random.binomial(trials, rate) + 0.25) / (trials + 0.5)))
+        X, mu = np.column_stack([x, 0.5 / np.sqrt(trials)]), np.arcsin(np.sqrt(rate))
+    else:
+        step, mu = (1 if kind == "rounded" else 2), random.normal(size=3000)
+        sigma = random.uniform(0.7, 1.3, 3000)
+        X = np.column_stack([step * np.round(random.normal(mu, sigma) / step), sigma])
+    assert mse(shrink(tuned, X), mu) < 0.9 * mse(X[:, 0], mu)
+
+
+@may_lack_signal
+def test_six_orders_of_sigma(estimator):
+    random = np.random.default_rng(0)
+    sigma, mu = 10 ** random.uniform(-3, 3, 2000), random.normal(size=2000)
+    X = np.column_stack([random.normal(mu, sigma), sigma])
+    result = shrink(estimator, X)
+    assert mse(result, mu) < 1.02 * mse(X[:, 0], mu)
+
+
+def test_one_outlier_stays_put_and_spares_the_rest(robust):
+    X, mu, _ = eb.datasets.make_nest(5000, random_state=0)
+    result = shrink(robust, np.vstack([X, [1e4, 1]]))
+    assert result[-1] == pytest.approx(1e4, abs=3)
+    assert mse(result[:-1], mu) < 1.03 * mse(shrink(robust, X), mu)
+
+
+def test_a_far_precise_row_keeps_its_value(robust):
+    far = np.array([[30, 0.01], [-1e4, 0.1], [1e9, 1e-3], [25, 0.3]])
+    result = robust.fit(sample(500)[0]).predict(far)
+    assert (np.abs(result - far[:, 0]) < 3 * far[:, 1]).all()
