@@ -3,8 +3,36 @@
 from . import datasets, exceptions, metrics
 from ._core.base import BaseShrinker
 from ._core.prior import MixturePrior
-from .kernel import NEST
+from .kernel import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
+from .linear import (
+    DummyShrinker,
+    FayHerriot,
+    GroupLinear,
+    JamesStein,
+    MinimaxBayes,
+    MonotoneSURE,
+    ParametricSURE,
+    Steinized,
+)
 
 __version__ = "0.1.0"
 
-__all__ = ["NEST", "BaseShrinker", "MixturePrior", "datasets", "exceptions", "metrics"]
+__all__ = [
+    "NEST",
+    "BaseShrinker",
+    "DummyShrinker",
+    "FayHerriot",
+    "GroupLinear",
+    "GroupedTweedie",
+    "JamesStein",
+    "MinimaxBayes",
+    "MixturePrior",
+    "MonotoneSURE",
+    "ParametricSURE",
+    "PooledTweedie",
+    "ScaledTweedie",
+    "Steinized",
+    "datasets",
+    "exceptions",
+    "metrics",
+]

@@ -6,10 +6,33 @@ from sklearn.base import clone
 
 import sklearn_ebshrink as eb
 
-KERNEL = [eb.NEST(), eb.NEST(algorithm="binned"), eb.NEST(preserve_sign=True)]
+KERNEL = [
+    eb.NEST(),
+    eb.NEST(algorithm="binned"),
+    eb.NEST(preserve_sign=True),
+    eb.PooledTweedie(),
+    eb.ScaledTweedie(),
+    eb.GroupedTweedie(),
+    eb.GroupedTweedie(algorithm="binned"),
+]
+LINEAR = [
+    eb.DummyShrinker(),
+    eb.DummyShrinker("mean"),
+    eb.JamesStein(),
+    eb.GroupLinear(),
+    eb.GroupLinear("dynamic"),
+    *(eb.ParametricSURE(center) for center in ("sure", "mean", "zero")),
+    *(eb.MonotoneSURE(center) for center in ("sure", "mean", "zero")),
+    *(eb.FayHerriot(method) for method in ("reml", "ml", "moment", "prasad_rao")),
+    eb.MinimaxBayes(),
+    eb.MinimaxBayes(direction="berger"),
+    eb.Steinized(),
+    eb.Steinized("subspace"),
+    eb.Steinized(center="zero"),
+]
 # These must cope with outliers.
 ROBUST = [*KERNEL]
-SHRINKERS = [*ROBUST]
+SHRINKERS = [*ROBUST, *LINEAR]
 
 
 def over(estimators):

@@ -13,7 +13,7 @@ from .helpers import ROBUST, SHRINKERS, follows_shifts, mse, over, sample, shrin
 
 estimator = over(SHRINKERS)
 robust = over(ROBUST)
-tuned = over([e for e in SHRINKERS if "cv" in e.get_params()])
+tuned = over([e for e in SHRINKERS if "cv" in e.get_params() or "SURE" in type(e).__name__])
 may_lack_signal = pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
 
 
@@ -121,7 +121,10 @@ def test_shrinking_helps_on_tied_data(tuned, kind):
     if kind == "counts":
         trials, rate = random.choice([8, 15, 40], 3000), random.beta(12, 12, 3000)
         x = np.arcsin(np.sqrt((random.binomial(trials, rate) + 0.25) / (trials + 0.5)))
-        X, mu = np.column_stack([x, 0.5 / np.sqrt(trials)]), np.arcsin(np.sqrt(rate))
+        X, mu = (
+            np.column_stack([x - np.pi / 4, 0.5 / np.sqrt(trials)]),
+            np.arcsin(np.sqrt(rate)) - np.pi / 4,
+        )
     else:
         step, mu = (1 if kind == "rounded" else 2), random.normal(size=3000)
         sigma = random.uniform(0.7, 1.3, 3000)

@@ -10,6 +10,7 @@ from sklearn_ebshrink.metrics import sure
 from .helpers import SHRINKERS, follows_shifts, mse, over, sample, shrink
 
 estimator = over(SHRINKERS)
+with_covariates = over([e for e in SHRINKERS if e._uses_covariates])
 without_covariates = over([e for e in SHRINKERS if not e._uses_covariates])
 continuous = over([e for e in SHRINKERS if not getattr(e, "preserve_sign", False)])
 
@@ -62,3 +63,11 @@ def test_unused_columns_give_a_warning(without_covariates):
     with pytest.warns(IgnoredColumnsWarning, match="ignores the 2 column"):
         result = shrink(without_covariates, np.column_stack([X, X]))
     assert_array_equal(result, shrink(without_covariates, X))
+
+
+def test_collinear_and_badly_scaled_covariates(with_covariates):
+    X, _ = sample(estimator=with_covariates)
+    group = np.eye(3)[np.arange(200) % 3]
+    lean = np.column_stack([X, group[:, :2]])
+    full = np.column_stack([X[:, :2], 1e9 + 1e3 * X[:, 2], 1e-9 * group, np.full(200, 0.1)])
+    assert_allclose(shrink(with_covariates, full), shrink(with_covariates, lean), atol=1e-5)

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from .blocks import BLOCK_ROWS, run_tasks, single_threaded_blas, slices
 from .rows import Array, Mask, Rows, Training, Units
 from .rule import RescaledRule, Rule, stein_risk
-from .validation import read_rows, require_enough_rows
+from .validation import read_rows, require_enough_rows, warn_of_no_signal
 
 
 class ColumnEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
@@ -81,6 +81,13 @@ class BaseShrinker(ColumnEstimator):
     A subclass implements ``_fit_rule``, which gets clean rows in standard units and returns a
     rule with ``shift`` and ``center`` methods. It may also set ``_uses_covariates``, and
     override ``_origin`` if it shrinks toward a fixed point.
+
+    Attributes
+    ----------
+    rule_ : object
+        The frozen rule, with the units that it was fitted in.
+    collapsed_ : bool
+        Whether the fit found no signal, so that every row is shrunk all the way.
     """
 
     rule_: RescaledRule
@@ -118,7 +125,9 @@ class BaseShrinker(ColumnEstimator):
         """
         with self._fitting():
             rows = read_rows(self, X, reset=True, use_covariates=self._uses_covariates)
-            return self._fit_rows(rows)
+            if self._fit_rows(rows).collapsed_:
+                warn_of_no_signal(type(self).__name__)
+        return self
 
     def _fit_rows(self, rows: Rows) -> Self:
         usable = is_noisy(rows)
@@ -126,6 +135,7 @@ class BaseShrinker(ColumnEstimator):
         rows = select(rows, usable)
         units = self._units(rows)
         rows = units.standardize(rows)
+        self.collapsed_ = False
         self.rule_ = RescaledRule(self._fit_rule(Training(rows, units, usable)), units)
         return self
 
@@ -172,13 +182,15 @@ class BaseShrinker(ColumnEstimator):
         check_is_fitted(self, "rule_")
         return read_rows(self, X, reset=False, use_covariates=self._uses_covariates)
 
-    def _map_blocks(self, function: Callable[[Rows], Array], rows: Rows, *shape: int) -> Array:
+    def _map_blocks(
+        self, function: Callable[[Rows], Array], rows: Rows, *shape: int, parallel: bool = True
+    ) -> Array:
         result = np.empty((len(rows), *shape))
 
         def fill(block: slice) -> None:
             result[block] = function(rows[block])
 
-        n_jobs = getattr(self, "n_jobs", None) if len(rows) > BLOCK_ROWS else 1
+        n_jobs = getattr(self, "n_jobs", None) if parallel and len(rows) > BLOCK_ROWS else 1
         with single_threaded_blas():
             run_tasks(fill, [(block,) for block in slices(len(rows))], n_jobs, shared_memory=True)
         return result

@@ -19,6 +19,18 @@ _SHARED = {
         random_state : int, RandomState or None, default=0
             Seeds the shuffling of the folds.
         """,
+    "regression_attributes": """
+        intercept_ : float
+            The intercept of the centre.
+        coef_ : ndarray of shape (n_covariates,)
+            Its coefficients. Collinear columns share theirs.
+        """,
+    "normal_prior_attributes": """
+        prior_variance_ : float
+            The variance of the true means about the centre.
+        prior_ : MixturePrior
+            The normal prior of ``mu - covariates @ coef_``.
+        """,
     "search_attributes": """
         cv_results_ : dict
             The candidates and their held-out scores, with the keys of ``GridSearchCV`` and

@@ -53,8 +53,6 @@ class RowMixtures:
 
     def quantile(self, level: float) -> Array:
         """The least value whose :meth:`cdf` reaches `level`."""
-        if level > 0.5 and not (self.scales == 0).any():  # the lower tail is more accurate
-            return -self.affine(0.0, -1.0).quantile(1 - level)
         if len(self.weights) == 1:
             return self.means[0] + self.scales[0] * ndtri(level)
         own = self.means + self.scales * ndtri(level)
@@ -81,6 +79,12 @@ class RowMixtures:
             level, guess[rest], low[rest], high[rest], 1e-9 * sd[rest]
         )
         return result
+
+    def interval(self, coverage: float) -> Array:
+        """The equal-tailed interval, of shape ``(n_rows, 2)``."""
+        tail = (1 - coverage) / 2
+        # The upper end comes from the mirror image, where its tail probability is accurate.
+        return np.column_stack([self.quantile(tail), -self.affine(0.0, -1.0).quantile(tail)])
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draws of shape ``(n_rows, n_samples)``."""

@@ -15,7 +15,6 @@ from .cells import Resolution
 from .folds import check_splitter, split_rows
 from .parameters import check_number
 from .rows import Array, Rows, Training
-from .rule import Rule, stein_risk
 from .ties import Lattice
 
 Grid = dict[str, list[Any]]
@@ -26,14 +25,6 @@ Losses = Callable[[Rows, Rows, Grid], tuple[Array, Array]]
 
 def settings(grid: Grid) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-
-
-def sure_of_refits(
-    fit: Callable[..., Rule], train: Rows, test: Rows, grid: Grid
-) -> tuple[Array, Array]:
-    """The losses for a method whose candidates share no work: ``fit(train, **setting)`` each."""
-    rules = (fit(train, **setting) for setting in settings(grid))
-    return np.array([stein_risk(test.sigma, *rule.shift(test)) for rule in rules]), test.weights
 
 
 @dataclass(frozen=True, eq=False)

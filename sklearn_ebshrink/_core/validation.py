@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from ..exceptions import IgnoredColumnsWarning
+from ..exceptions import IgnoredColumnsWarning, NoSignalWarning
 from .rows import Array, Mask, Rows
 
 MIN_ROWS = 3
@@ -90,6 +90,16 @@ def warn_of_ignored_columns(table: Table) -> None:
             IgnoredColumnsWarning,
             stacklevel=2,
         )
+
+
+def warn_of_no_signal(owner: str) -> None:
+    warnings.warn(
+        f"{owner} found no more spread in x than sigma explains. The fitted prior is a point, so "
+        "all estimates are equal, or lie on the fitted regression. If that is a surprise, check "
+        "that column 1 holds standard errors of x, not variances or raw standard deviations.",
+        NoSignalWarning,
+        stacklevel=2,
+    )
 
 
 def require_enough_rows(usable: Mask, owner: str, meaning: str) -> None:

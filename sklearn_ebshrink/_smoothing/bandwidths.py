@@ -23,14 +23,14 @@ def use_binning(algorithm: str, n_rows: int) -> bool:
     return algorithm == "binned" or (algorithm == "auto" and n_rows > _AUTO_EXACT_ROWS)
 
 
-def bandwidth_grid(rows: Rows, n_candidates: int, ratio: float) -> Array:
+def bandwidth_grid(rows: Rows, n_candidates: int) -> Array:
     """Multiples of sigma, upward from the least one at which SURE can be trusted.
 
     That is ``1 / sqrt(log n)``, or half the step of the lattice that `x` lies on if larger.
     """
     sigma = spaced_sample(rows, 10_000).sigma
     lattice_floor = np.median(Lattice.of(rows).step(sigma) / sigma) / 2
-    return max(1 / np.sqrt(np.log(len(rows))), lattice_floor) * ratio ** np.arange(n_candidates)
+    return max(1 / np.sqrt(np.log(len(rows))), lattice_floor) * 1.25 ** np.arange(n_candidates)
 
 
 def sigma_bandwidth_grid(rows: Rows) -> Array:

@@ -76,7 +76,7 @@ def _bin_finely(rows: Rows, bandwidth: float, sigma_bandwidth: float) -> Cells:
     if not narrow.any():
         return bin_rows(rows, Resolution(bandwidth / 3, 0.08, sigma_bandwidth / 3))
     parts = [
-        (narrow, Resolution(bandwidth / 64, 0.003)),
+        (narrow, Resolution(bandwidth / 24, 0.01)),
         (~narrow, Resolution(bandwidth / 8, 0.03, sigma_bandwidth / 8)),
     ]
     return Cells.concatenate([bin_rows(rows[part], size) for part, size in parts if part.any()])

@@ -12,12 +12,12 @@ import numpy as np
 from .._core.base import BaseShrinker
 from .._core.cells import Resolution
 from .._core.docs import with_shared_docs
-from .._core.parameters import check_flag, check_number
+from .._core.parameters import Tunable, candidates, check_flag, check_number
 from .._core.rows import Array, Rows, Training
 from .._core.rule import stein_risk
 from .._core.search import Grid, SearchMixin
 from .._core.summaries import typical_mean
-from .._smoothing.bandwidths import use_binning
+from .._smoothing.bandwidths import bandwidth_grid, use_binning
 from .._smoothing.density import scoring_points
 from ._limits import Limits
 
@@ -40,7 +40,7 @@ class Smoother(Protocol):
 class TweedieRule:
     """``x + sigma**2 * f'(x) / f(x)``, within limits."""
 
-    density: Any
+    density: Density
     limits: Limits
     mean: float
 
@@ -52,24 +52,45 @@ class TweedieRule:
 
 
 class BaseTweedie(SearchMixin, BaseShrinker):
-    algorithm: str
-    clip: bool
-    preserve_sign: bool
-    se_penalty: float
+    _n_bandwidths = 12
 
-    @abstractmethod
+    def __init__(
+        self,
+        bandwidth: Tunable = "auto",
+        *,
+        algorithm: str = "auto",
+        clip: bool = True,
+        preserve_sign: bool = False,
+        se_penalty: float = 2.0,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.algorithm = algorithm
+        self.clip = clip
+        self.preserve_sign = preserve_sign
+        self.se_penalty = se_penalty
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
     def _choices(self, data: Training) -> dict[str, Any]:
         """The candidates of each tunable parameter."""
+        automatic = partial(bandwidth_grid, data.rows, self._n_bandwidths)
+        return {"bandwidth": candidates("bandwidth", self.bandwidth, automatic, above=0)}
 
     @abstractmethod
     def _smoother(self, data: Training) -> Smoother: ...
 
     def _origin(self) -> float | None:
-        check_flag("preserve_sign", self.preserve_sign)
         return 0.0 if self.preserve_sign else None
 
     def _fit_rule(self, data: Training) -> TweedieRule:
         check_flag("clip", self.clip)
+        check_flag("preserve_sign", self.preserve_sign)
         check_number("se_penalty", self.se_penalty, at_least=0)
         rows, smoother, choices = data.rows, self._smoother(data), self._choices(data)
         binned = use_binning(self.algorithm, len(rows))
@@ -108,7 +129,7 @@ kernel_docs = with_shared_docs(
         Keep estimates inside the training range of `x`, widened to hold the row's own `x`.
     preserve_sign : bool, default=False
         Set an estimate to zero if its sign differs from that of `x`. For sparse means.
-    se_penalty : float, default=3.0
+    se_penalty : float, default=2.0
         The search minimises mean SURE plus this many standard errors, because SURE has heavy
         tails at small bandwidths. Zero gives the criterion of the paper.
     """,

@@ -14,7 +14,7 @@ from .._core.cells import Resolution
 from .._core.parameters import Tunable, candidates, check_option
 from .._core.rows import Array, Rows, Training
 from .._core.search import Grid
-from .._smoothing.bandwidths import bandwidth_grid, sigma_bandwidth_grid
+from .._smoothing.bandwidths import sigma_bandwidth_grid
 from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
 from ._base import BaseTweedie, TweedieRule, kernel_docs
 
@@ -57,6 +57,8 @@ class NEST(BaseTweedie):
     True
     """
 
+    _n_bandwidths = 6
+
     def __init__(
         self,
         bandwidth: Tunable = "auto",
@@ -65,36 +67,31 @@ class NEST(BaseTweedie):
         algorithm: str = "auto",
         clip: bool = True,
         preserve_sign: bool = False,
-        se_penalty: float = 3.0,
+        se_penalty: float = 2.0,
         cv: Any = 5,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        self.bandwidth = bandwidth
+        super().__init__(
+            bandwidth,
+            algorithm=algorithm,
+            clip=clip,
+            preserve_sign=preserve_sign,
+            se_penalty=se_penalty,
+            cv=cv,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
         self.sigma_bandwidth = sigma_bandwidth
-        self.algorithm = algorithm
-        self.clip = clip
-        self.preserve_sign = preserve_sign
-        self.se_penalty = se_penalty
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
 
     def _choices(self, data: Training) -> dict[str, Any]:
-        rows, unit = data.rows, abs(data.units.scale)
-        return {
-            "bandwidth": candidates(
-                "bandwidth", self.bandwidth, lambda: bandwidth_grid(rows, 6, 1.25), above=0
-            ),
-            "sigma_bandwidth": candidates(
-                "sigma_bandwidth",
-                self.sigma_bandwidth,
-                lambda: unit * sigma_bandwidth_grid(rows),
-                above=0,
-            ),
-        }
+        def automatic() -> Array:
+            return abs(data.units.scale) * sigma_bandwidth_grid(data.rows)
+
+        widths = candidates("sigma_bandwidth", self.sigma_bandwidth, automatic, above=0)
+        return super()._choices(data) | {"sigma_bandwidth": widths}
 
     def _smoother(self, data: Training) -> _PlaneSmoother:
         return _PlaneSmoother(abs(data.units.scale))
@@ -149,7 +146,7 @@ class NEST(BaseTweedie):
 
     @property
     def _density(self) -> KernelDensity:
-        return cast(TweedieRule, self.rule_.standard).density
+        return cast(KernelDensity, cast(TweedieRule, self.rule_.standard).density)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def test_the_penalty_is_in_standard_errors_of_the_per_row_terms():
     errors = terms.std(axis=1, ddof=1) / np.sqrt(300)
     model = NEST(bandwidths, 0.3).fit(X)
     assert_allclose(model.cv_results_["sem_test_score"], errors)
-    assert model.bandwidth_ == bandwidths[np.argmin(terms.mean(axis=1) + 3 * errors)]
+    assert model.bandwidth_ == bandwidths[np.argmin(terms.mean(axis=1) + 2 * errors)]
 
 
 def test_a_splitter_counts_the_rows_of_x_including_unusable_ones():

@@ -1,0 +1,145 @@
+"""The kernel rules that NEST is compared with: pooled, scaled and grouped."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.parameters import Tunable, candidates
+from .._core.rows import Training
+from ._base import BaseTweedie, kernel_docs
+from ._univariate_density import GroupSmoother
+
+_MIN_GROUP_ROWS = 20
+
+
+@kernel_docs
+class PooledTweedie(BaseTweedie):
+    """Tweedie's formula with one kernel density for all rows.
+
+    It is made for equal sigmas. With unequal ones it shrinks precise rows too little and noisy
+    rows too much.
+
+    Parameters
+    ----------
+    bandwidth : "auto", float or list of float, default="auto"
+        Width of the kernel, as a multiple of the root mean square sigma.
+    %(kernel_parameters)s
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    %(kernel_attributes)s
+    %(search_attributes)s
+
+    References
+    ----------
+    Brown and Greenshtein (2009), as described by Fu, Sun and James (2020), "Nonparametric
+    empirical Bayes estimation on heterogeneous data".
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import PooledTweedie
+    >>> X = [[-1, 1], [0, 1], [1, 1]]
+    >>> PooledTweedie(bandwidth=1).fit(X).predict(X).round(2)
+    array([-0.5,  0. ,  0.5])
+    """
+
+    def _smoother(self, data: Training) -> GroupSmoother:
+        return GroupSmoother()
+
+
+@kernel_docs
+class ScaledTweedie(BaseTweedie):
+    """Tweedie's formula on ``x / sigma``, multiplied by sigma again.
+
+    Parameters
+    ----------
+    bandwidth : "auto", float or list of float, default="auto"
+        Width of the kernel on ``x / sigma``.
+    %(kernel_parameters)s
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    %(kernel_attributes)s
+    %(search_attributes)s
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import ScaledTweedie
+    >>> X = [[-1, 1], [0, 1], [2, 2]]
+    >>> ScaledTweedie(bandwidth=1).fit(X).predict(X).round(2)
+    array([-0.5 ,  0.  ,  0.99])
+    """
+
+    def _origin(self) -> float:
+        return 0.0
+
+    def _smoother(self, data: Training) -> GroupSmoother:
+        return GroupSmoother(scaled=True)
+
+
+@kernel_docs
+class GroupedTweedie(BaseTweedie):
+    """:class:`PooledTweedie` within groups of equal size, formed by sigma.
+
+    Parameters
+    ----------
+    bandwidth : "auto", float or list of float, default="auto"
+        Width of the kernel, as a multiple of each group's root mean square sigma.
+    n_groups : "auto", int or list of int, default="auto"
+        The number of groups. Equal sigmas share a group, so there may be fewer.
+    %(kernel_parameters)s
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    %(kernel_attributes)s
+    n_groups_ : int
+        The number of groups in use.
+    %(search_attributes)s
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import GroupedTweedie
+    >>> X = [[0, 1], [1, 1], [10, 2], [12, 2]]
+    >>> GroupedTweedie(bandwidth=1, n_groups=2).fit(X).predict(X).round(1)
+    array([ 0.4,  0.6, 10.8, 11.2])
+    """
+
+    def __init__(
+        self,
+        bandwidth: Tunable = "auto",
+        n_groups: Tunable = "auto",
+        *,
+        algorithm: str = "auto",
+        clip: bool = True,
+        preserve_sign: bool = False,
+        se_penalty: float = 2.0,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            bandwidth,
+            algorithm=algorithm,
+            clip=clip,
+            preserve_sign=preserve_sign,
+            se_penalty=se_penalty,
+            cv=cv,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
+        self.n_groups = n_groups
+
+    def _choices(self, data: Training) -> dict[str, Any]:
+        def automatic() -> list[int]:
+            return [1, *(k for k in (2, 3, 5, 10, 20) if k * _MIN_GROUP_ROWS <= len(data.rows))]
+
+        n_groups = candidates("n_groups", self.n_groups, automatic, at_least=1, integer=True)
+        return super()._choices(data) | {"n_groups": n_groups}
+
+    def _smoother(self, data: Training) -> GroupSmoother:
+        return GroupSmoother()

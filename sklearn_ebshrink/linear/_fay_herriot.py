@@ -1,0 +1,143 @@
+"""The area-level model of small-area estimation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.base import is_blank, is_exact, is_noisy
+from .._core.docs import with_shared_docs
+from .._core.parameters import check_option
+from .._core.prior_variance import by_likelihood, by_plain_moments, by_weighted_moments
+from .._core.regression import Basis, RegressionData, WeightedFit
+from .._core.rows import Array, Rows, Training
+from ._normal_prior import NormalPriorRule, NormalPriorShrinker, checked_basis
+
+
+@dataclass(frozen=True, eq=False)
+class FayHerriotRule(NormalPriorRule):
+    """The Bayes rule, with how uncertain its estimated parameters are."""
+
+    basis: Basis
+    coef_covariance: Array
+    estimator_variance: float  # the variance and bias of the estimate of the prior variance
+    estimator_bias: float
+
+    def mse(self, rows: Rows) -> Array:
+        design, variance = self.basis(rows.covariates), rows.sigma**2
+        factor = 1 / (1 + self.prior_variance / variance)
+        known_prior = factor * self.prior_variance - factor**2 * self.estimator_bias
+        from_coef = np.einsum("ij,ij->i", design @ self.coef_covariance, design)
+        from_variance = self.estimator_variance / (self.prior_variance + variance)
+        return np.maximum(known_prior, 0) + factor**2 * (from_coef + 2 * from_variance)
+
+
+def _reml_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    return float(2 / (count @ weights**2)), 0.0
+
+
+def _ml_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    information = float(count @ weights**2)
+    return 2 / information, -float(weights @ fit.leverage) / information
+
+
+def _moment_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    n, total = count.sum(), count @ weights
+    return float(2 * n / total**2), float(2 * (n * (count @ weights**2) - total**2) / total**3)
+
+
+def _prasad_rao_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    return float(2 * (count @ weights**-2) / count.sum() ** 2), 0.0
+
+
+# Each estimator of the prior variance, with its asymptotic variance and bias.
+_METHODS: dict[
+    str, tuple[Callable[[RegressionData], float], Callable[..., tuple[float, float]]]
+] = {
+    "reml": (partial(by_likelihood, restricted=True), _reml_errors),
+    "ml": (partial(by_likelihood, restricted=False), _ml_errors),
+    "moment": (by_weighted_moments, _moment_errors),
+    "prasad_rao": (by_plain_moments, _prasad_rao_errors),
+}
+
+
+@with_shared_docs()
+class FayHerriot(NormalPriorShrinker):
+    """The Fay-Herriot model: a normal prior around a linear regression on the covariates.
+
+    Without covariates it is the random-effects model of meta-analysis.
+
+    Parameters
+    ----------
+    method : {"reml", "ml", "moment", "prasad_rao"}, default="reml"
+        How to estimate the prior variance: restricted or plain maximum likelihood, Fay and
+        Herriot's weighted moments, or Prasad and Rao's unweighted ones.
+
+    Attributes
+    ----------
+    %(regression_attributes)s
+    %(normal_prior_attributes)s
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import FayHerriot
+    >>> X = [[-2, 1], [0, 1], [2, 1]]
+    >>> model = FayHerriot().fit(X)
+    >>> round(model.prior_variance_, 6), model.predict(X).round(2)
+    (3.0, array([-1.5,  0. ,  1.5]))
+    """
+
+    def __init__(self, method: str = "reml") -> None:
+        self.method = method
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return True
+
+    def _fit_rule(self, data: Training) -> FayHerriotRule:
+        check_option("method", self.method, _METHODS)
+        estimate, errors = _METHODS[self.method]
+        basis = checked_basis(data.rows)
+        regression = RegressionData.of(data.rows, basis)
+        prior_variance = estimate(regression)
+        weights = 1 / (regression.variance + prior_variance)
+        fit = regression.fit(weights)
+        rule = FayHerriotRule(
+            basis.plane(fit.coef),
+            prior_variance,
+            basis,
+            fit.covariance,
+            *errors(regression.count, weights, fit),
+        )
+        self._publish(rule, data)
+        return rule
+
+    def predict_mse(self, X: ArrayLike) -> Array:
+        """Return second-order estimates of each prediction's mean squared error.
+
+        Unlike the posterior variance, they include the cost of estimating the coefficients and
+        the prior variance.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+
+        def mse(rows: Rows) -> Array:
+            rule, units = cast(FayHerriotRule, self.rule_.standard), self.rule_.units
+            result = np.where(is_exact(rows), 0.0, np.nan)
+            uncertain = is_noisy(rows) | is_blank(rows)
+            result[uncertain] = units.scale**2 * rule.mse(units.standardize(rows[uncertain]))
+            return result
+
+        return self._map_blocks(mse, self._read(X))

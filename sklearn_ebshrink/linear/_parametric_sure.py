@@ -1,0 +1,86 @@
+"""The normal-prior rule whose parameters minimise SURE."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.docs import with_shared_docs
+from .._core.parameters import check_option
+from .._core.prior_variance import global_minimum, variance_grid
+from .._core.regression import Plane, RegressionData, WeightedFit
+from .._core.rows import Array, Training
+from ._normal_prior import NormalPriorRule, NormalPriorShrinker, checked_basis
+
+
+@with_shared_docs()
+class ParametricSURE(NormalPriorShrinker):
+    """The Bayes rule of a normal prior, with the centre and variance that minimise SURE.
+
+    It gives noisy rows more say than likelihood does, which helps when the prior is not normal.
+    SURE can have several local minima in the prior variance; the least is taken.
+
+    Parameters
+    ----------
+    center : {"sure", "mean", "zero"}, default="sure"
+        Shrink toward the regression with the least SURE, toward ordinary least squares (the
+        mean, without covariates), or toward zero. "zero" uses no covariates.
+
+    Attributes
+    ----------
+    %(regression_attributes)s
+    %(normal_prior_attributes)s
+
+    References
+    ----------
+    Xie, Kou and Brown (2012) and Jiang, Nguyen and Rao (2011), as described by Tan (2016),
+    "Steinized empirical Bayes estimation for heteroscedastic data".
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import ParametricSURE
+    >>> X = [[2, 1], [-2, 1], [2, 1]]
+    >>> ParametricSURE("zero").fit(X).predict(X).round(2)
+    array([ 1.5, -1.5,  1.5])
+    """
+
+    def __init__(self, center: str = "sure") -> None:
+        self.center = center
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return self.center != "zero"
+
+    def _origin(self) -> float | None:
+        return 0.0 if self.center == "zero" else None
+
+    def _fit_rule(self, data: Training) -> NormalPriorRule:
+        check_option("center", self.center, ("sure", "mean", "zero"))
+        basis = None if self.center == "zero" else checked_basis(data.rows)
+        regression = RegressionData.of(data.rows, basis)
+        prior_variance, fit = _least_sure(regression, refit=self.center == "sure")
+        plane = Plane.flat(0.0) if basis is None else basis.plane(fit.coef)
+        rule = NormalPriorRule(plane, prior_variance)
+        self._publish(rule, data)
+        return rule
+
+
+def _least_sure(data: RegressionData, *, refit: bool) -> tuple[float, WeightedFit]:
+    """With `refit`, the centre minimises SURE too. Otherwise it is ordinary least squares."""
+    ordinary = data.fit(np.ones(len(data.x)))
+    # A fixed regression is pulled toward each row by its leverage, which SURE must count.
+    noise = data.variance * (data.count if refit else data.count - ordinary.leverage)
+    fit_for: Callable[[Array], WeightedFit] = data.fit if refit else lambda weights: ordinary
+
+    def factors(prior_variance: float) -> Array:
+        return data.variance / (data.variance + prior_variance)
+
+    def risk(prior_variance: float) -> tuple[float, float]:
+        factor = factors(prior_variance)
+        squares = fit_for(factor**2).residuals ** 2
+        slope = 2 * (factor**2 / data.variance) @ (noise - factor * squares)
+        return float(factor @ (factor * squares - 2 * noise)), float(slope)
+
+    best = global_minimum(risk, variance_grid(data))
+    return best, fit_for(factors(best) ** 2)

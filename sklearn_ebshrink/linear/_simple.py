@@ -1,0 +1,72 @@
+"""Baselines, and the James-Stein estimator."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.base import BaseShrinker
+from .._core.parameters import check_option
+from .._core.rows import Training
+from ._steps import StepRule
+
+
+class DummyShrinker(BaseShrinker):
+    """A baseline: no shrinkage, or total shrinkage.
+
+    Parameters
+    ----------
+    strategy : {"identity", "mean", "weighted_mean"}, default="identity"
+        Return `x` itself, its mean, or its mean weighted by ``1 / sigma**2``.
+
+    Attributes
+    ----------
+    center_ : float
+        The mean. It is also the result for rows with infinite sigma.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import DummyShrinker
+    >>> DummyShrinker("mean").fit([[1, 1], [2, 1], [6, 2]]).predict([[0, 1]])
+    array([3.])
+    """
+
+    def __init__(self, strategy: str = "identity") -> None:
+        self.strategy = strategy
+
+    def _fit_rule(self, data: Training) -> StepRule:
+        check_option("strategy", self.strategy, ("identity", "mean", "weighted_mean"))
+        weights = data.rows.sigma**-2 if self.strategy == "weighted_mean" else None
+        center = float(np.average(data.rows.x, weights=weights))
+        self.center_ = data.units.restore(center)
+        return StepRule.constant(center, float(self.strategy != "identity"))
+
+
+class JamesStein(BaseShrinker):
+    """The positive-part James-Stein estimator, extended to unequal variances.
+
+    Every row moves the same fraction of the way to the precision-weighted mean. The fraction is
+    ``min(1, (n - 3) / sum((x - mean)**2 / sigma**2))``.
+
+    Attributes
+    ----------
+    center_ : float
+        The precision-weighted mean.
+    shrinkage_ : float
+        The fraction.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import JamesStein
+    >>> X = [[-2, 1], [-1, 1], [0, 1], [1, 1], [2, 1]]
+    >>> JamesStein().fit(X).predict(X)
+    array([-1.6, -0.8,  0. ,  0.8,  1.6])
+    """
+
+    def _fit_rule(self, data: Training) -> StepRule:
+        x, weights = data.rows.x, data.rows.sigma**-2
+        center = float(weights @ x / weights.sum())
+        squares, expected = weights @ (x - center) ** 2, len(x) - 3
+        self.center_ = data.units.restore(center)
+        self.shrinkage_ = float(expected / squares if squares > expected else expected > 0)
+        self.collapsed_ = self.shrinkage_ == 1
+        return StepRule.constant(center, self.shrinkage_)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+from sklearn_ebshrink import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
+from sklearn_ebshrink.datasets import make_selection_bias
+from sklearn_ebshrink.metrics import sure
+
+from ..helpers import sample, shrink
+
+
+def kernel_score(x, width):
+    gaps = x - x[:, np.newaxis]
+    kernel = norm.pdf(gaps, scale=width)
+    return (kernel * gaps).sum(axis=1) / width**2 / kernel.sum(axis=1)
+
+
+def test_pooled_and_scaled_formulas():
+    X, _ = sample()
+    x, sigma = X.T
+    pooled = x + sigma**2 * kernel_score(x, 0.5 * np.sqrt(np.mean(sigma**2)))
+    assert_allclose(shrink(PooledTweedie(0.5, clip=False), X), pooled)
+    assert_allclose(
+        shrink(ScaledTweedie(0.5, clip=False), X), x + sigma * kernel_score(x / sigma, 0.5)
+    )
+
+
+def test_groups_are_pooled_rules_on_equal_shares():
+    X, _ = sample()
+    result = shrink(GroupedTweedie(0.5, 4, clip=False), X)
+    for members in np.argsort(X[:, 1]).reshape(4, -1):
+        assert_allclose(result[members], shrink(PooledTweedie(0.5, clip=False), X[members]))
+    assert_allclose(shrink(GroupedTweedie(n_groups=1), X), shrink(PooledTweedie(), X))
+
+
+def test_equal_sigmas_make_all_four_rules_agree():
+    X = np.column_stack([sample()[0][:, 0], np.full(200, 0.8)])
+    for model in (NEST(0.5), ScaledTweedie(0.5), GroupedTweedie(0.5, 5)):
+        assert_allclose(shrink(model, X), shrink(PooledTweedie(0.5), X))
+
+
+def test_the_search_scores_each_pair_and_finds_the_groups():
+    X, _, _ = make_selection_bias(600, two_centers=True, random_state=0)
+    split = [(np.arange(400), np.arange(400, 600))]
+    model = GroupedTweedie([0.5, 0.9], [1, 2, 5], cv=split).fit(X)
+    refits = [GroupedTweedie(**setting).fit(X[:400]) for setting in model.cv_results_["params"]]
+    assert_allclose(
+        model.cv_results_["mean_test_score"], [-sure(m, X[400:]).mean() for m in refits]
+    )
+    assert model.n_groups_ > 1
+
+
+@pytest.mark.parametrize("make", [PooledTweedie, ScaledTweedie, GroupedTweedie])
+def test_binned_is_close_to_exact(make):
+    X, _ = sample(3000)
+    X[0, 0] = 1e6
+    binned = make().fit(X)
+    difference = binned.predict(X) - shrink(make(**binned.best_params_, algorithm="exact"), X)
+    assert np.sqrt(np.mean((difference / X[:, 1]) ** 2)) < 0.005
