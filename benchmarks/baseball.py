@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 import sklearn_ebshrink as eb
+from sklearn_ebshrink.metrics import relative_tse
 
 from .common import (
     parse_runs,
     print_table,
+    quietly,
     read,
     relative_error,
     repeat,
@@ -78,6 +80,25 @@ def weinstein_lines(table: pd.DataFrame) -> Iterator[list[str]]:
             yield ["The same, ties split", *beside(ours, published)]
 
 
+def npmle_lines(table: pd.DataFrame) -> Iterator[list[str]]:
+    """The weighted form puts the prior on ``(mu - regression) / sigma``."""
+
+    def weighted(part: pd.DataFrame, covariates: list[str]) -> float:
+        columns = part.assign(one=1.0)[["x", "sigma", "one", *covariates]].div(part.sigma, axis=0)
+        estimate = part.sigma * quietly(eb.NPMLE(smoothing=0).fit, columns).predict(columns)
+        return relative_tse(part.x_test, estimate, sigma_test=part.sigma_test, x=part.x)
+
+    for covariates, published in [
+        ([], [0.306, 0.173, 0.326]),
+        (["at_bats"], [0.301, 0.141, 0.261]),
+    ]:
+        suffix = ", at-bats" * len(covariates)
+        plain = [relative_error(eb.NPMLE(smoothing=0), part, covariates) for part in subsets(table)]
+        yield [f"One prior for all{suffix}", *beside(plain, published)]
+        ours = [weighted(part, covariates) for part in subsets(table)]
+        yield [f"Weighted{suffix}", *beside(ours, published)]
+
+
 def permuted_errors(seed: int, table: pd.DataFrame) -> list[list[float]]:
     hits, at_bats = table.hits + table.hits_test, table.at_bats + table.at_bats_test
     first = np.random.default_rng(seed).hypergeometric(hits, at_bats - hits, table.at_bats)
@@ -104,6 +125,7 @@ if __name__ == "__main__":
     runs, players = parse_runs(__doc__, 1000), read("baseball2005")
     header = ["Method", "All", "Pitchers", "Others"]
     print_table("Ours / Weinstein et al.", header, weinstein_lines(players))
+    print_table("Ours / the weighted nonparametric MLE", header, npmle_lines(players))
     tan_header = ["Covariates", "Fay-Herriot, moment", "Parametric SURE", "Residual", "Subspace"]
     print_table("Ours / Tan", tan_header, tan_lines(players))
     print_table("Permuted: ours / Weinstein et al.", header, permuted_lines(players, runs))

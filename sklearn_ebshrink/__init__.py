@@ -14,11 +14,15 @@ from .linear import (
     ParametricSURE,
     Steinized,
 )
+from .priors import CLOSE, NPMLE, AdaptiveShrinkage, SpikeSlab
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CLOSE",
     "NEST",
+    "NPMLE",
+    "AdaptiveShrinkage",
     "BaseShrinker",
     "DummyShrinker",
     "FayHerriot",
@@ -31,6 +35,7 @@ __all__ = [
     "ParametricSURE",
     "PooledTweedie",
     "ScaledTweedie",
+    "SpikeSlab",
     "Steinized",
     "datasets",
     "exceptions",

@@ -31,8 +31,14 @@ LINEAR = [
     eb.Steinized(center="zero"),
 ]
 # These must cope with outliers.
-ROBUST = [*KERNEL]
-SHRINKERS = [*ROBUST, *LINEAR]
+ROBUST = [*KERNEL, eb.NPMLE(), eb.CLOSE(), eb.CLOSE("normal")]
+UNIMODAL = [
+    eb.AdaptiveShrinkage(),
+    eb.AdaptiveShrinkage("estimate"),
+    eb.SpikeSlab(),
+    eb.SpikeSlab("laplace"),
+]
+SHRINKERS = [*ROBUST, *LINEAR, *UNIMODAL]
 
 
 def over(estimators):

@@ -125,14 +125,13 @@ class BaseShrinker(ColumnEstimator):
         """
         with self._fitting():
             rows = read_rows(self, X, reset=True, use_covariates=self._uses_covariates)
-            if self._fit_rows(rows).collapsed_:
+            usable = is_noisy(rows)
+            require_enough_rows(usable, type(self).__name__, "a finite, positive sigma")
+            if self._fit_usable(select(rows, usable), usable).collapsed_:
                 warn_of_no_signal(type(self).__name__)
         return self
 
-    def _fit_rows(self, rows: Rows) -> Self:
-        usable = is_noisy(rows)
-        require_enough_rows(usable, type(self).__name__, "a finite, positive sigma")
-        rows = select(rows, usable)
+    def _fit_usable(self, rows: Rows, usable: Mask) -> Self:
         units = self._units(rows)
         rows = units.standardize(rows)
         self.collapsed_ = False

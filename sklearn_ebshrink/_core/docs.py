@@ -31,6 +31,18 @@ _SHARED = {
         prior_ : MixturePrior
             The normal prior of ``mu - covariates @ coef_``.
         """,
+    "solver_parameters": """
+        tol : float, default=1e-6
+            The solver stops when the mean log-likelihood is provably within this of its maximum.
+        max_iter : int, default=200
+            It gives up with a ``ConvergenceWarning`` after this many iterations.
+        """,
+    "solver_attributes": """
+        optimality_gap_ : float
+            The bound that `tol` applies to, as reached.
+        n_iter_ : int
+            The solver's iterations.
+        """,
     "search_attributes": """
         cv_results_ : dict
             The candidates and their held-out scores, with the keys of ``GridSearchCV`` and

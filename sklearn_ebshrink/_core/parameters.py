@@ -48,6 +48,15 @@ def check_number(
     raise ValueError(f"{name} must be {kind}{wanted}; got {value!r}.")
 
 
+def check_parallel(n_jobs: Any, verbose: Any) -> None:
+    if not isinstance(verbose, bool):
+        check_number("verbose", verbose, at_least=0, integer=True)
+    if n_jobs is not None:
+        check_number("n_jobs", n_jobs, integer=True)
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0. Use None for one core and -1 for all.")
+
+
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 

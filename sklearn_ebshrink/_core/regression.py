@@ -28,6 +28,10 @@ class Plane:
             return np.full(len(covariates), self.value_at_anchor)
         return self.value_at_anchor + (covariates - self.anchor) @ self.coef
 
+    def __add__(self, other: Plane) -> Plane:
+        value = self.value_at_anchor + other(self.anchor[np.newaxis])[0]
+        return Plane(float(value), self.anchor, self.coef + other.coef)
+
     def residuals(self, rows: Rows) -> Rows:
         x = np.empty(len(rows))
         for block in slices(len(rows)):

@@ -66,6 +66,8 @@ class Units:
         return cls(origin, sign * float(np.median(rows.sigma)))
 
     def standardize(self, rows: Rows) -> Rows:
+        if self == Units():
+            return rows
         x = rows.x - self.origin
         x /= self.scale
         return Rows(x, rows.sigma / abs(self.scale), rows.covariates)

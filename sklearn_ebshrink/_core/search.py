@@ -13,8 +13,8 @@ import numpy as np
 from .blocks import run_tasks
 from .cells import Resolution
 from .folds import check_splitter, split_rows
-from .parameters import check_number
-from .rows import Array, Rows, Training
+from .parameters import check_parallel
+from .rows import Array, Mask, Rows, Training
 from .ties import Lattice
 
 Grid = dict[str, list[Any]]
@@ -60,12 +60,7 @@ class SearchMixin:
 
     def _check_search_parameters(self) -> None:
         check_splitter(self.cv)
-        if not isinstance(self.verbose, bool):
-            check_number("verbose", self.verbose, at_least=0, integer=True)
-        if self.n_jobs is not None:
-            check_number("n_jobs", self.n_jobs, integer=True)
-        if self.n_jobs == 0:
-            raise ValueError("n_jobs must not be 0. Use None for one core and -1 for all.")
+        check_parallel(self.n_jobs, self.verbose)
 
     def _splits(self, data: Training, resolution: Resolution | None) -> Iterable[tuple[Rows, Rows]]:
         lattice = Lattice.of(data.rows)
@@ -84,31 +79,37 @@ class SearchMixin:
         self,
         data: Training,
         choices: dict[str, Any],
-        losses: Losses,
+        losses: Losses | None,
         *,
         resolution: Resolution | None = None,
         se_penalty: float = 0.0,
+        prefer_larger: str | None = None,
     ) -> dict[str, Any]:
         """Return the best setting, and record the search in the fitted attributes.
 
         `choices` maps each parameter to a list of candidates or to its one value. The best
-        setting has the least mean loss plus `se_penalty` standard errors.
+        setting has the least mean loss plus `se_penalty` standard errors. If `prefer_larger` names
+        a parameter, its largest value wins among settings within one standard error of the best.
         """
         self._check_search_parameters()
         grid = {name: c if isinstance(c, list) else [c] for name, c in choices.items()}
         tried = settings(grid)
         results: dict[str, Any] = {"params": tried}
         results |= {f"param_{name}": np.array([s[name] for s in tried]) for name in grid}
-        if any(isinstance(choice, list) for choice in choices.values()):
+        if losses and any(isinstance(choice, list) for choice in choices.values()):
             if self.verbose:
                 print(f"{type(self).__name__}: {len(tried)} candidates on {len(data.rows)} rows")
             moments = self._held_out_moments(
                 partial(_losses_on_grid, losses, grid), self._splits(data, resolution)
             )
             results |= _scores(moments, data.units.scale**2, se_penalty)
+            best = int(results["rank_test_score"].argmin())
+            if prefer_larger:
+                close = _within_one_standard_error(moments, best)
+                best = int(np.where(close, results[f"param_{prefer_larger}"], -np.inf).argmax())
         else:
             results |= {"mean_test_score": np.array([np.nan]), "rank_test_score": np.array([1])}
-        best = int(results["rank_test_score"].argmin())
+            best = 0
         self.cv_results_ = results
         self.best_params_ = tried[best]
         self.best_score_ = float(results["mean_test_score"][best])
@@ -127,6 +128,12 @@ def _fold_moments(
     values, weights = terms(train, test)
     weighted = values * weights
     return weights.sum(), weighted.sum(axis=1), weighted @ values.T
+
+
+def _within_one_standard_error(moments: HeldOutMoments, best: int) -> Mask:
+    differences = np.eye(len(moments.mean))
+    differences[:, best] -= 1
+    return differences @ moments.mean <= moments.standard_errors(differences)
 
 
 def _scores(moments: HeldOutMoments, loss_unit: float, se_penalty: float) -> dict[str, Any]:

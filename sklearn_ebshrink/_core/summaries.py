@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .rows import Array, Rows
+from .rows import Array, Indices, Rows
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 
@@ -14,19 +14,25 @@ def evenly_scattered(size: int) -> Array:
     return np.arange(size) * 0.6180339887498949 % 1
 
 
+def spaced_positions(length: int, size: int) -> Indices:
+    """Positions spread over a table, without falling in step with a pattern in it."""
+    edges = np.arange(size + 1) * length // size
+    return edges[:-1] + (evenly_scattered(size) * np.diff(edges)).astype(np.intp)
+
+
 def spaced_sample(rows: Rows, size: int) -> Rows:
-    """At most `size` rows, spread over the table without falling in step with a pattern in it."""
-    if len(rows) <= size:
-        return rows
-    edges = np.arange(size + 1) * len(rows) // size
-    return rows[edges[:-1] + (evenly_scattered(size) * np.diff(edges)).astype(np.intp)]
+    return rows if len(rows) <= size else rows[spaced_positions(len(rows), size)]
 
 
 def robust_sd(values: Array) -> float:
     return float(np.median(np.abs(values - np.median(values)))) / _NORMAL_MEDIAN_DEVIATION
 
 
+def tempered_precision(rows: Rows) -> Array:
+    """Weights that discount only the rows whose noise exceeds the spread of the data."""
+    return 1 / (rows.sigma**2 + robust_sd(spaced_sample(rows, 10_000).x) ** 2)
+
+
 def typical_mean(rows: Rows) -> float:
-    """The mean of `x`, with less weight on rows whose noise exceeds the spread of the data."""
-    weights = 1 / (rows.sigma**2 + robust_sd(spaced_sample(rows, 10_000).x) ** 2)
+    weights = tempered_precision(rows)
     return float(weights @ rows.x / weights.sum())

@@ -1,0 +1,32 @@
+"""Where a nonparametric prior may put its mass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .rows import Array, Rows
+
+_EVEN_QUANTILES = 120
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array | float) -> Any:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return np.interp(levels, (cumulative - weights[order] / 2) / cumulative[-1], values[order])
+
+
+def small_sigma(rows: Rows) -> float:
+    """The noise of the most precise rows, which limits the detail that a prior can show."""
+    return float(weighted_quantiles(rows.sigma, rows.weights, 0.02))
+
+
+def quantile_grid(rows: Rows, step: float) -> Array:
+    """Quantiles of `x`, out to its extremes, rounded to multiples of `step`.
+
+    The number of points is bounded, and an outlier costs the other rows none of them.
+    """
+    tail = 2 ** -np.arange(4, np.log2(rows.weights.sum()) + 2, 0.5)
+    levels = np.concatenate([np.linspace(0, 1, _EVEN_QUANTILES + 1), tail, 1 - tail])
+    return step * np.unique(np.rint(weighted_quantiles(rows.x, rows.weights, levels) / step))

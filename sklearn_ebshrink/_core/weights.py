@@ -1,0 +1,110 @@
+"""The one solver for mixture weights."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+from sklearn.exceptions import ConvergenceWarning
+
+from .parameters import check_number
+from .rows import Array
+
+_STARTING_COMPONENTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Mixture weights, and how near they are to the maximum of the likelihood.
+
+    `gap` is the largest mean of ``likelihood / marginal`` over the components, less one. It is
+    zero at the maximum, and bounds how far below it the mean log-likelihood is.
+    """
+
+    weights: Array
+    log_likelihood: float  # the mean over rows
+    gap: float
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Newton's method on the components in use and those that most want to enter."""
+
+    tol: float = 1e-6
+    max_iter: int = 200
+
+    def __post_init__(self) -> None:
+        check_number("tol", self.tol, above=0)
+        check_number("max_iter", self.max_iter, at_least=1, integer=True)
+
+    def solve(self, likelihoods: Array, counts: Array) -> Solution:
+        """Maximise ``counts @ log(weights @ likelihoods)``.
+
+        `likelihoods` has a line for each component, with similar components next to each other,
+        and each of its columns may be scaled freely.
+        """
+        shares = counts / counts.sum()
+        weights, n_iter = _starting_weights(likelihoods, shares), 0
+        while True:
+            marginal = weights @ likelihoods
+            pull = likelihoods @ (shares / marginal)
+            gap, n_iter = max(float(pull.max()) - 1, 0.0), n_iter + 1
+            if gap <= self.tol or n_iter >= self.max_iter:
+                return Solution(weights, float(shares @ np.log(marginal)), gap, n_iter)
+            padded = np.concatenate([[0], pull, [0]])
+            entering = (pull > 1) & (pull >= padded[:-2]) & (pull >= padded[2:])
+            active = np.flatnonzero((weights > 0) | entering)
+            weights[active] = _newton_step(likelihoods[active] / marginal, shares, weights[active])
+
+    def warn_if_short(self, solution: Solution, owner: str) -> None:
+        if solution.gap > self.tol:
+            warnings.warn(
+                f"{owner} stopped after {solution.n_iter} iterations with an optimality gap of "
+                f"{solution.gap:.2g}, above tol={self.tol:g}. Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+
+def _starting_weights(likelihoods: Array, shares: Array) -> Array:
+    """A few EM steps on a subset of the components that explains every row."""
+    chosen = np.zeros(len(likelihoods), dtype=bool)
+    chosen[:: -(-len(likelihoods) // _STARTING_COMPONENTS)] = True
+    neglected = likelihoods[chosen].max(axis=0) < 0.01 * likelihoods.max(axis=0)
+    chosen[likelihoods[:, neglected].argmax(axis=0)] = True
+    subset, part = likelihoods[chosen], np.full(chosen.sum(), 1 / chosen.sum())
+    for _ in range(5):
+        part *= subset @ (shares / (part @ subset))
+    weights = np.zeros(len(likelihoods))
+    weights[chosen] = part
+    return weights
+
+
+def _newton_step(ratios: Array, shares: Array, weights: Array) -> Array:
+    """Improve `weights`, given ``ratios = likelihoods / marginal``.
+
+    Adding the sum of the weights to minus the log-likelihood makes the optimum sum to one by
+    itself, so the quadratic model is a non-negative least-squares problem.
+    """
+    rooted = ratios * np.sqrt(shares)
+    hessian, pull = rooted @ rooted.T, ratios @ shares
+    size = np.sqrt(np.diag(hessian)) + 1e-6
+    # Neighbouring components are nearly collinear. This ridge is centred on the current weights,
+    # so it leaves the optimum where it is.
+    root = np.linalg.cholesky(hessian / np.outer(size, size) + 1e-11 * np.eye(len(size))).T
+    newton = solve_triangular(root, (pull - 1) / size, trans="T", check_finite=False)
+    target = nnls(root, root @ (size * weights) + newton, maxiter=50 * len(size))[0] / size
+    direction = target - weights
+    change, descent = direction @ ratios, float((pull - 1) @ direction)
+    # A row whose density collapsed would take many steps to recover.
+    step = 1.0 if change.min() > -0.95 else -0.95 / change.min()
+    for _ in range(40):
+        if shares @ np.log1p(step * change) - step * direction.sum() >= 0.01 * step * descent:
+            break
+        step /= 2
+    weights = target if step == 1 else weights + step * direction
+    return weights / weights.sum()

@@ -1,0 +1,7 @@
+"""Estimators that fit a prior and apply Bayes' rule."""
+
+from ._close import CLOSE
+from ._npmle import NPMLE
+from ._unimodal import AdaptiveShrinkage, SpikeSlab
+
+__all__ = ["CLOSE", "NPMLE", "AdaptiveShrinkage", "SpikeSlab"]

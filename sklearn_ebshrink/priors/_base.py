@@ -1,0 +1,83 @@
+"""What the estimators with a fitted mixture prior share."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.parameters import Tunable, candidates
+from .._core.posterior import PosteriorShrinker
+from .._core.rows import Array, Rows, Training
+from .._core.rule import stein_risk
+from .._core.search import Grid, SearchMixin
+from .._core.weights import Solver
+from ._likelihood import MAX_UNBINNED_ROWS, RESOLUTION, PriorFit, compress, fit_nonparametric
+from ._rule import DensityFloor, floored_shift
+
+_SMOOTHING = (0.85, 0.6, 0.4, 0.2, 0.1, 0.05, 0.0)
+
+
+class MixtureShrinker(PosteriorShrinker):
+    tol: float
+    max_iter: int
+
+    @property
+    def _solver(self) -> Solver:
+        return Solver(self.tol, self.max_iter)
+
+    def _report(self, fit: PriorFit) -> None:
+        self.optimality_gap_, self.n_iter_ = fit.solution.gap, fit.solution.n_iter
+        self.collapsed_ = fit.is_point
+        self._solver.warn_if_short(fit.solution, type(self).__name__)
+
+
+class NonparametricShrinker(SearchMixin, MixtureShrinker):
+    def __init__(
+        self,
+        smoothing: Tunable = "auto",
+        *,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.smoothing = smoothing
+        self.tol = tol
+        self.max_iter = max_iter
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return True
+
+    def _smoothing_candidates(self) -> Any:
+        return candidates("smoothing", self.smoothing, lambda: _SMOOTHING, at_least=0)
+
+    def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
+        """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
+        best = self._search(
+            residuals,
+            {"smoothing": self._smoothing_candidates()},
+            partial(_held_out_sure, floor, self._solver),
+            resolution=RESOLUTION if len(residuals.rows) > MAX_UNBINNED_ROWS else None,
+            prefer_larger="smoothing",
+        )
+        width = best["smoothing"] * floor.spread
+        return fit_nonparametric(compress(residuals.rows), width, floor, self._solver)
+
+
+def _held_out_sure(
+    floor: DensityFloor, solver: Solver, train: Rows, test: Rows, grid: Grid
+) -> tuple[Array, Array]:
+    cells, losses = compress(train), []
+    for smoothing in grid["smoothing"]:
+        prior = fit_nonparametric(cells, smoothing * floor.spread, floor, solver).prior
+        losses.append(stein_risk(test.sigma, *floored_shift(prior, floor, test.x, test.sigma)))
+    return np.array(losses), test.weights

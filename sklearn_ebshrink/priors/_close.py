@@ -1,0 +1,132 @@
+"""A prior whose location and scale depend on sigma and the covariates."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.blocks import slices
+from .._core.parameters import Tunable, check_flag, check_option
+from .._core.prior import MixturePrior
+from .._core.rows import Array, Rows, Training, Units
+from .._core.weights import Solution
+from ._base import NonparametricShrinker
+from ._likelihood import PriorFit, solver_docs
+from ._location_scale import LocationScale, fit_curves, fit_plane, flat_frame
+from ._rule import BayesRule, DensityFloor
+
+
+@solver_docs
+class CLOSE(NonparametricShrinker):
+    """Conditional location-scale empirical Bayes: ``mu = m + s * tau``, with a prior on tau.
+
+    `m` and `s` are additive splines in log sigma and the covariates. Each term is kept only if
+    the data support it, so little is lost when the means do not depend on sigma.
+
+    Parameters
+    ----------
+    prior : {"npmle", "normal"}, default="npmle"
+        The prior of tau: fitted as in :class:`NPMLE`, or standard normal.
+    %(smoothing_parameter)s
+    curves : bool, default=True
+        If False, `m` is linear in the covariates and `s` is constant.
+    %(solver_parameters)s
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    prior_ : MixturePrior
+        The prior of tau. :meth:`location_scale` gives `m` and `s`.
+    smoothing_ : float
+        The smoothing in use. It is 1 for the normal prior.
+    %(solver_attributes)s
+    %(search_attributes)s
+        Where `s` varies, scores are those of tau times the mean of ``s**2``.
+
+    References
+    ----------
+    Chen, "Empirical Bayes when estimation precision predicts parameters".
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import CLOSE, datasets
+    >>> X, mu, _ = datasets.make_weinstein(5000, example="c", random_state=0)
+    >>> bool(((CLOSE().fit(X).predict(X) - mu) ** 2).mean() < 0.003)
+    True
+    """
+
+    def __init__(
+        self,
+        prior: str = "npmle",
+        smoothing: Tunable = "auto",
+        *,
+        curves: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            smoothing,
+            tol=tol,
+            max_iter=max_iter,
+            cv=cv,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
+        self.prior = prior
+        self.curves = curves
+
+    def _fit_rule(self, data: Training) -> BayesRule:
+        check_option("prior", self.prior, ("npmle", "normal"))
+        check_flag("curves", self.curves)
+        self._smoothing_candidates()
+        plane, variance, inliers = fit_plane(data.rows)
+        frame = fit_curves(plane, variance, inliers) if self.curves else flat_frame(plane, variance)
+        del inliers
+        floor = DensityFloor.for_table(len(data.rows), float(frame.has_spread))
+        if self.prior == "npmle":
+            fit = self._fit_prior(_standardize(frame, data), floor)
+        else:
+            self._search(data, {"smoothing": 1.0}, None)
+            fit = PriorFit(MixturePrior(1, 0, floor.spread), Solution(np.ones(1), np.nan, 0.0, 1))
+        self._report(fit)
+        self.collapsed_ &= not frame.curves
+        self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
+        return BayesRule(fit.prior, floor, frame)
+
+    def location_scale(self, X: ArrayLike) -> tuple[Array, Array]:
+        """Return `m` and `s` for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`. The values of `x` are not used.
+
+        Returns
+        -------
+        location, scale : ndarray of shape (n_samples,)
+            The row's prior is ``prior_.affine(location, scale)``.
+        """
+        rows, units = self._read(X), self.rule_.units
+        with np.errstate(divide="ignore"):  # the curves are level as sigma goes to zero
+            location, scale = cast(BayesRule, self.rule_.standard).frame(units.standardize(rows))
+        return units.restore(location), np.full(len(rows), abs(units.scale)) * scale
+
+
+def _standardize(frame: LocationScale, data: Training) -> Training:
+    """Observations of tau, whose unit is the root mean square scale."""
+    x, sigma = np.empty((2, len(data.rows)))
+    squared_scale = 0.0
+    for block in slices(len(x)):
+        rows = data.rows[block]
+        location, scale = frame(rows)
+        x[block], sigma[block] = (rows.x - location) / scale, rows.sigma / scale
+        squared_scale += np.mean(scale**2) * len(rows) / len(x)
+    units = Units(0.0, data.units.scale * np.sqrt(squared_scale))
+    return Training(Rows.plain(x, sigma), units, data.usable)

@@ -1,0 +1,84 @@
+"""Bayes' rule under a fitted mixture prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.mixture import RowMixtures
+from .._core.prior import LOG_ROOT_TWO_PI, MixturePrior, posterior, posterior_shift
+from .._core.rows import Array, Rows
+from ._location_scale import LocationScale
+
+
+@dataclass(frozen=True)
+class DensityFloor:
+    """The least marginal density that a row is given.
+
+    Where the prior explains a row less well than this, the rest of the row's posterior comes
+    from a flat prior. Other rows get Bayes' rule exactly, and far rows stay where they are.
+    """
+
+    log_mass: float
+    spread: float
+
+    @staticmethod
+    def for_table(n_rows: float, spread: float) -> DensityFloor:
+        """A hundredth of one row's mass, spread as widely as the data."""
+        return DensityFloor(float(np.log(0.01 / n_rows)), spread)
+
+    def log_density(self, sigma: Array) -> Array:
+        return self.log_mass - LOG_ROOT_TWO_PI - 0.5 * np.log(sigma**2 + self.spread**2)
+
+    def prior_share(self, log_density: Array, sigma: Array) -> Array:
+        """The probability left to the fitted prior: one unless the row is below the floor."""
+        share, shortfall = np.ones(len(sigma)), log_density - self.log_density(sigma)
+        return np.exp(shortfall, out=share, where=shortfall < 0)
+
+
+NO_FLOOR = DensityFloor(-np.inf, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class BayesRule:
+    """The posterior when ``(mu - location) / scale`` follows `prior`."""
+
+    prior: MixturePrior
+    floor: DensityFloor
+    frame: LocationScale
+
+    @property
+    def n_components(self) -> int:
+        return len(self.prior.weights) + 1
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        location, scale = self.frame(rows)
+        shift, slope = floored_shift(
+            self.prior, self.floor, (rows.x - location) / scale, rows.sigma / scale
+        )
+        return scale * shift, slope
+
+    def center(self, covariates: Array) -> Array:
+        blank = np.full(len(covariates), np.inf)
+        location, scale = self.frame(Rows(blank, blank, covariates))
+        return location + scale * self.prior.mean
+
+    def posterior(self, rows: Rows) -> RowMixtures:
+        location, scale = self.frame(rows)
+        x, sigma = (rows.x - location) / scale, rows.sigma / scale
+        mixtures, log_density = posterior(self.prior, x, sigma)
+        share = self.floor.prior_share(log_density, sigma)
+        if (far := share < 1).any():
+            flat = RowMixtures.normal(np.where(far, x, 0), np.where(far, sigma, 1))
+            mixtures = RowMixtures.blend([mixtures, flat], [share, 1 - share])
+        return mixtures.affine(location, scale)
+
+
+def floored_shift(
+    prior: MixturePrior, floor: DensityFloor, x: Array, sigma: Array
+) -> tuple[Array, Array]:
+    shift, slope, log_density = posterior_shift(prior, x, sigma)
+    share = floor.prior_share(log_density, sigma)
+    floored = share * shift
+    return floored, share * slope + (share < 1) * floored * shift / sigma**2

@@ -1,0 +1,221 @@
+"""Priors with one mode: adaptive shrinkage, and a spike with a slab."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+
+from .._core.cells import Cells
+from .._core.docs import with_shared_docs
+from .._core.grid import small_sigma, weighted_quantiles
+from .._core.parameters import check_number, check_option
+from .._core.prior import MixturePrior, log_likelihoods, responsibilities
+from .._core.regression import Plane
+from .._core.rows import Array, Training
+from ._base import MixtureShrinker
+from ._likelihood import PriorFit, compress, solve_for_weights, used_components
+from ._location_scale import LocationScale
+from ._rule import NO_FLOOR, BayesRule
+
+unimodal_docs = with_shared_docs(
+    mode_parameter="""
+    mode : float or "estimate", default=0.0
+        Where the prior peaks, or "estimate" to maximise the likelihood over it.
+    """,
+    unimodal_attributes="""
+    prior_ : MixturePrior
+        The fitted prior.
+    mode_ : float
+        Its mode.
+    null_share_ : float
+        The weight of its atom at the mode.
+    """,
+)
+
+
+class UnimodalShrinker(MixtureShrinker):
+    mode: float | str
+
+    @abstractmethod
+    def _fit_around_zero(self, cells: Cells) -> PriorFit: ...
+
+    def _origin(self) -> float | None:
+        if isinstance(self.mode, str):
+            check_option("mode", self.mode, ("estimate",))
+            return None
+        check_number("mode", self.mode)
+        return self.mode
+
+    def _fit_rule(self, data: Training) -> BayesRule:
+        cells = compress(data.rows)
+
+        def fit_around(mode: float) -> PriorFit:
+            return self._fit_around_zero(replace(cells, x=cells.x - mode))
+
+        mode = 0.0
+        if self.mode == "estimate":
+            grid = weighted_quantiles(cells.x, cells.count, np.linspace(0.02, 0.98, 13))
+            mode = _maximize(fit_around, np.unique(grid), 1e-3 * small_sigma(cells))
+        fit = fit_around(mode)
+        self._report(fit)
+        self.mode_ = data.units.restore(mode)
+        self.null_share_ = float(fit.prior.weights[fit.prior.scales == 0].sum())
+        self.prior_ = fit.prior.affine(self.mode_, data.units.scale)
+        return BayesRule(fit.prior, NO_FLOOR, LocationScale(Plane.flat(mode)))
+
+
+@unimodal_docs
+class AdaptiveShrinkage(UnimodalShrinker):
+    """A mixture of an atom and of normals of many widths, all centred on one mode.
+
+    Parameters
+    ----------
+    %(mode_parameter)s
+    null_weight : float, default=10.0
+        The atom is credited with ``null_weight - 1`` extra rows, which makes false sign rates
+        conservative. One gives plain maximum likelihood.
+    %(solver_parameters)s
+
+    Attributes
+    ----------
+    %(unimodal_attributes)s
+    %(solver_attributes)s
+
+    References
+    ----------
+    Stephens (2017), "False discovery rates: a new deal".
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import AdaptiveShrinkage, datasets
+    >>> X, _, _ = datasets.make_nest(prior="sparse", random_state=0)
+    >>> AdaptiveShrinkage().fit(X).predict_lfsr([[0.1, 1], [6, 1]]).round(1)
+    array([0.9, 0. ])
+    """
+
+    def __init__(
+        self,
+        mode: float | str = 0.0,
+        *,
+        null_weight: float = 10.0,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+    ) -> None:
+        self.mode = mode
+        self.null_weight = null_weight
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _fit_around_zero(self, cells: Cells) -> PriorFit:
+        check_number("null_weight", self.null_weight, at_least=1)
+        scales = np.append(0, _widths(cells, np.sqrt(2)))
+        means = np.zeros(len(scales))
+        logs, counts = log_likelihoods(means, scales, cells.x, cells.sigma), cells.count
+        if self.null_weight > 1:  # rows that only the atom can explain
+            logs = np.column_stack([logs, np.where(scales == 0, 0, -np.inf)])
+            counts = np.append(counts, self.null_weight - 1)
+        solution = solve_for_weights(logs, counts, self._solver)
+        return PriorFit(used_components(solution.weights, means, scales), solution)
+
+
+@unimodal_docs
+class SpikeSlab(UnimodalShrinker):
+    """An atom and one wider distribution around it, fitted by maximum likelihood.
+
+    Parameters
+    ----------
+    slab : {"normal", "laplace"}, default="normal"
+        The shape of the wider part. `prior_` holds a Laplace slab as a mixture of normals, whose
+        density matches it to 1e-4 out to 100 times its scale.
+    %(mode_parameter)s
+    %(solver_parameters)s
+
+    Attributes
+    ----------
+    %(unimodal_attributes)s
+    slab_std_ : float
+        The standard deviation of the slab; zero if it has no weight.
+    %(solver_attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_ebshrink import MixturePrior, SpikeSlab, datasets
+    >>> truth = MixturePrior([0.8, 0.2], 0, [0, 3])
+    >>> X, _, _ = datasets.make_from_prior(truth, np.ones(20_000), random_state=0)
+    >>> model = SpikeSlab().fit(X)
+    >>> round(model.null_share_, 1), round(model.slab_std_)
+    (0.8, 3)
+    """
+
+    def __init__(
+        self,
+        slab: str = "normal",
+        mode: float | str = 0.0,
+        *,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+    ) -> None:
+        self.slab = slab
+        self.mode = mode
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _fit_rule(self, data: Training) -> BayesRule:
+        check_option("slab", self.slab, _SLABS)
+        rule = super()._fit_rule(data)
+        slab_share = rule.prior.weights[rule.prior.scales > 0].sum()
+        self.slab_std_ = abs(data.units.scale) * float(
+            np.sqrt(rule.prior.variance / (slab_share or 1))
+        )
+        return rule
+
+    def _fit_around_zero(self, cells: Cells) -> PriorFit:
+        spike = responsibilities(MixturePrior(1, 0), cells.x, cells.sigma)[1]
+
+        def fit_with(log_std: float) -> PriorFit:
+            slab = _SLABS[self.slab].affine(0, np.exp(log_std))
+            logs = np.array([spike, responsibilities(slab, cells.x, cells.sigma)[1]])
+            solution = solve_for_weights(logs, cells.count, self._solver)
+            weights = np.append(solution.weights[0], solution.weights[1] * slab.weights)
+            scales = np.append(0, slab.scales)
+            return PriorFit(used_components(weights, np.zeros(len(scales)), scales), solution)
+
+        return fit_with(_maximize(fit_with, np.log(_widths(cells, 2.0)), 1e-5))
+
+
+def _unit_laplace() -> MixturePrior:
+    """A normal with an exponential variance is Laplace. This is the trapezoid rule for it."""
+    nodes = np.arange(-11, 9, 0.3)
+    # Even steps in log scale for narrow normals and in scale for wide ones suit the cusp and tails.
+    scales = np.logaddexp(0, nodes)
+    weights = scales * np.exp(-(scales**2)) * expit(nodes)
+    return MixturePrior(weights / weights.sum(), 0, scales)
+
+
+_SLABS = {"normal": MixturePrior(1, 0, 1), "laplace": _unit_laplace()}
+
+
+def _widths(cells: Cells, ratio: float) -> Array:
+    """From too narrow to tell from an atom, to wider than the farthest row needs."""
+    low = small_sigma(cells) / 10
+    high = max(2 * np.sqrt(max((cells.x**2 - cells.sigma**2).max(), 0)), 8 * low)
+    return low * ratio ** np.arange(np.ceil(np.log(high / low) / np.log(ratio) - 1e-9) + 1)
+
+
+def _maximize(fit: Callable[[float], PriorFit], grid: Array, tolerance: float) -> float:
+    """The best point of `grid`, refined between its neighbours."""
+
+    def loss(point: float) -> float:
+        return -fit(point).solution.log_likelihood
+
+    losses = np.array([loss(point) for point in grid])
+    best = int(losses.argmin())
+    low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    refined = minimize_scalar(loss, bounds=(low, high), options={"xatol": tolerance})
+    return float(refined.x if refined.fun < losses[best] else grid[best])

@@ -1,0 +1,73 @@
+"""The posterior methods, on every estimator that has them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sklearn_ebshrink as eb
+
+from .helpers import SHRINKERS, over, sample
+
+estimator = over([e for e in SHRINKERS if hasattr(e, "predict_interval")])
+
+
+def test_who_has_a_posterior():
+    without = {type(e).__name__ for e in SHRINKERS if not hasattr(e, "sample_posterior")}
+    linear = {
+        "DummyShrinker",
+        "JamesStein",
+        "GroupLinear",
+        "MonotoneSURE",
+        "MinimaxBayes",
+        "Steinized",
+    }
+    assert without == linear | {"NEST", "PooledTweedie", "ScaledTweedie", "GroupedTweedie"}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_summaries_describe_the_draws(estimator, sign):
+    X, _ = sample(estimator=estimator)
+    X[:, 0] *= sign
+    rows = X[:8].copy()
+    rows[0, 1], rows[1, :2] = np.inf, [40, 0.5]
+    mean, std = estimator.fit(X).predict(rows, return_std=True)
+    draws = estimator.sample_posterior(rows, 20_000)
+    assert (np.abs(draws.mean(axis=1) - mean) <= 4.5 * std / np.sqrt(20_000) + 1e-9).all()
+    assert_allclose(draws.std(axis=1), std, rtol=0.1, atol=0.02)
+    low, high = estimator.predict_interval(rows, 0.8).T[:, :, np.newaxis]
+    for outside, at_or_outside in [(draws < low, draws <= low), (draws > high, draws >= high)]:
+        assert (outside.mean(axis=1) < 0.11).all()
+        assert (at_or_outside.mean(axis=1) > 0.09).all()
+    wrong_sign = np.minimum((draws <= 0).mean(axis=1), (draws >= 0).mean(axis=1))
+    assert_allclose(estimator.predict_lfsr(rows), wrong_sign, atol=0.015)
+
+
+def test_awkward_rows(estimator):
+    X, _ = sample(estimator=estimator)
+    rows = X[:5].copy()
+    rows[:, :2] = [[2, 0], [np.nan, 1], [np.nan, np.inf], [1e9, 1e-3], [-1e6, 1e3]]
+    _, std = estimator.fit(X).predict(rows, return_std=True)
+    interval, lfsr = estimator.predict_interval(rows), estimator.predict_lfsr(rows)
+    assert_array_equal([std[0], lfsr[0], *interval[0]], [0, 0, 2, 2])
+    assert np.isnan([std[1], lfsr[1], *interval[1], *estimator.sample_posterior(rows)[1]]).all()
+    assert np.isfinite([std[2:], *interval[2:].T]).all()
+    assert std[2] > 1
+    assert ((lfsr[2:] >= 0) & (lfsr[2:] <= 1)).all()
+    with pytest.raises(ValueError, match="coverage must be"):
+        estimator.predict_interval(rows, 90)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "model",
+    [eb.FayHerriot(), eb.ParametricSURE(), eb.NPMLE(), eb.AdaptiveShrinkage(1.0), eb.SpikeSlab()],
+)
+def test_the_exposed_prior_gives_the_predictions(model, sign):
+    X = sample(estimator=model)[0]
+    X[:, :2] *= [10 * sign, 10]
+    mean, std = model.fit(X).predict(X, return_std=True)
+    offset = X[:, 2:] @ getattr(model, "coef_", [])
+    assert_allclose(
+        offset + model.prior_.posterior_mean(X[:, 0] - offset, X[:, 1]), mean, atol=1e-9
+    )
+    assert_allclose(model.prior_.posterior_variance(X[:, 0] - offset, X[:, 1]), std**2, atol=1e-9)
