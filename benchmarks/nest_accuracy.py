@@ -28,7 +28,7 @@ def lines(make: Callable, settings: list, published: dict, runs: int) -> Iterato
         line = [prior, str(top)]
         for n, figures in published.items():
             ours, oracle = repeat(run, runs, make, n, prior, top).T
-            line += [with_error(ours), figures[index], f"{ours.mean() / figures[index]:.2f}"]
+            line += [with_error(ours), figures[index], f"{ours.mean() / figures[index]:.3f}"]
         yield [*line, oracle.mean()]
 
 

@@ -3,6 +3,7 @@
 from . import datasets, exceptions, metrics
 from ._core.base import BaseShrinker
 from ._core.prior import MixturePrior
+from .combining import AutoShrinker, RegressorShrinker
 from .kernel import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
 from .linear import (
     DummyShrinker,
@@ -23,6 +24,7 @@ __all__ = [
     "NEST",
     "NPMLE",
     "AdaptiveShrinkage",
+    "AutoShrinker",
     "BaseShrinker",
     "DummyShrinker",
     "FayHerriot",
@@ -34,6 +36,7 @@ __all__ = [
     "MonotoneSURE",
     "ParametricSURE",
     "PooledTweedie",
+    "RegressorShrinker",
     "ScaledTweedie",
     "SpikeSlab",
     "Steinized",

@@ -1,6 +1,14 @@
 import pytest
+from threadpoolctl import threadpool_limits
 
 from benchmarks import common
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_per_test_process():
+    """OpenMP crawls when parallel test processes each claim every core."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

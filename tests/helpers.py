@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 import sklearn_ebshrink as eb
 
@@ -31,14 +32,14 @@ LINEAR = [
     eb.Steinized(center="zero"),
 ]
 # These must cope with outliers.
-ROBUST = [*KERNEL, eb.NPMLE(), eb.CLOSE(), eb.CLOSE("normal")]
+ROBUST = [*KERNEL, eb.NPMLE(), eb.CLOSE(), eb.CLOSE("normal"), eb.AutoShrinker()]
 UNIMODAL = [
     eb.AdaptiveShrinkage(),
     eb.AdaptiveShrinkage("estimate"),
     eb.SpikeSlab(),
     eb.SpikeSlab("laplace"),
 ]
-SHRINKERS = [*ROBUST, *LINEAR, *UNIMODAL]
+SHRINKERS = [*ROBUST, *LINEAR, *UNIMODAL, eb.RegressorShrinker(LinearRegression(), eb.FayHerriot())]
 
 
 def over(estimators):

@@ -10,7 +10,7 @@ from sklearn_ebshrink.metrics import sure
 from .helpers import SHRINKERS, follows_shifts, mse, over, sample, shrink
 
 estimator = over(SHRINKERS)
-with_covariates = over([e for e in SHRINKERS if e._uses_covariates])
+with_covariates = over([e for e in SHRINKERS if e._uses_covariates and not hasattr(e, "regressor")])
 without_covariates = over([e for e in SHRINKERS if not e._uses_covariates])
 continuous = over([e for e in SHRINKERS if not getattr(e, "preserve_sign", False)])
 

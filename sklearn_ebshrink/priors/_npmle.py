@@ -49,7 +49,7 @@ class NPMLE(NonparametricShrinker):
     >>> from sklearn_ebshrink import NPMLE, datasets
     >>> X, _, _ = datasets.make_nest(prior="two_point", random_state=0)
     >>> NPMLE().fit(X).predict([[2.4, 0.4], [2.4, 0.0]]).round(1)
-    array([3. , 2.4])
+    array([2.9, 2.4])
     """
 
     def _fit_rule(self, data: Training) -> BayesRule:

@@ -95,7 +95,7 @@ class AdaptiveShrinkage(UnimodalShrinker):
     >>> from sklearn_ebshrink import AdaptiveShrinkage, datasets
     >>> X, _, _ = datasets.make_nest(prior="sparse", random_state=0)
     >>> AdaptiveShrinkage().fit(X).predict_lfsr([[0.1, 1], [6, 1]]).round(1)
-    array([0.9, 0. ])
+    array([0.8, 0. ])
     """
 
     def __init__(

@@ -1,0 +1,55 @@
+"""Relative total squared error of every estimator, on each set with a second measurement."""
+
+from collections.abc import Iterator
+
+import sklearn_ebshrink as eb
+
+from .common import print_table, read, relative_error
+
+SETS = {
+    "Baseball": ("baseball2005", []),
+    "+ at-bats, pitcher": ("baseball2005", ["at_bats", "pitcher"]),
+    "Schools": ("ayp2005_split", []),
+    "Districts": ("api_districts", []),
+    "+ covariates": ("api_districts", ["meals", "ell", "api99"]),
+    "Kidney": ("kidney_cancer", []),
+    "A/B": ("upworthy_ab", []),
+    "Arms": ("upworthy_arms", []),
+    "1970": ("efron_morris", []),
+}
+MODELS = [
+    eb.AutoShrinker(),
+    eb.CLOSE(),
+    eb.NPMLE(),
+    eb.AdaptiveShrinkage("estimate"),
+    eb.SpikeSlab(mode="estimate"),
+    eb.NEST(),
+    eb.PooledTweedie(),
+    eb.ScaledTweedie(),
+    eb.GroupedTweedie(),
+    eb.DummyShrinker("mean"),
+    eb.JamesStein(),
+    eb.GroupLinear(),
+    eb.ParametricSURE(),
+    eb.MonotoneSURE(),
+    eb.FayHerriot(),
+    eb.MinimaxBayes(),
+    eb.Steinized(),
+    eb.RegressorShrinker(),
+]
+
+
+def lines() -> Iterator[list]:
+    tables = [(read(name), covariates) for name, covariates in SETS.values()]
+    for model in MODELS:
+        errors = [
+            ""
+            if covariates and not model._uses_covariates
+            else relative_error(model, table, covariates)
+            for table, covariates in tables
+        ]
+        yield [f"`{model!r}`".replace("'", '"').replace("()", ""), *errors]
+
+
+if __name__ == "__main__":
+    print_table("Relative total squared error", ["Estimator", *SETS], lines())

@@ -1,0 +1,185 @@
+"""The default estimator."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._core.base import BaseShrinker
+from .._core.blocks import run_tasks
+from .._core.docs import with_shared_docs
+from .._core.parameters import check_number
+from .._core.posterior import PosteriorShrinker, has_posterior
+from .._core.rows import Array, Rows, Training, Units
+from .._core.search import SearchMixin
+from .._core.summaries import spaced_positions
+from ..priors import CLOSE, NPMLE
+from ._inner import check_shrinker, fit_copy
+from ._stacking import HeldOutRisks, StackedRule, held_out_terms
+
+_MAX_WEIGHING_ROWS = 100_000
+# Below about this many rows, standard errors are themselves too uncertain to take at face value.
+_FEW_ROWS = 40
+
+
+def default_candidates() -> list[tuple[str, BaseShrinker]]:
+    return [
+        ("normal", CLOSE("normal", curves=False)),
+        ("close_normal", CLOSE("normal")),
+        ("smooth_npmle", NPMLE(smoothing=0.4)),
+        ("close_npmle", CLOSE(smoothing=0.15)),
+        ("npmle", NPMLE(smoothing=0.0)),
+    ]
+
+
+@with_shared_docs()
+class AutoShrinker(SearchMixin, PosteriorShrinker):
+    """A weighted mean of several shrinkers, with the weights that minimise held-out SURE.
+
+    Use it unless you have a reason to prefer one method. It has the posterior methods if all
+    its candidates do, as the default ones do.
+
+    Parameters
+    ----------
+    estimators : list of shrinkers or of (name, shrinker) pairs, default=None
+        The candidates, with the simplest first. Covariates go to those that use them. The
+        default is a normal prior, :class:`NPMLE` with and without smoothing, and both forms of
+        :class:`CLOSE`.
+        Parameters of given candidates can be set as ``<name>__<parameter>``.
+    se_penalty : float, default=0.5
+        A candidate's risk is raised by this many standard errors of its difference from the
+        first candidate's, times ``1 + 40 / n``. With few rows, that keeps the weight on the first.
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    estimators_ : list of shrinkers
+        The candidates, fitted on all rows.
+    weights_ : ndarray of shape (n_estimators,)
+        Their weights, which are non-negative and sum to one. They come from at most 100,000 rows.
+    leaderboard_ : dict of ndarray
+        The candidates from best to worst, ready for a data frame: ``name``, held-out ``risk``,
+        ``difference_se``, the standard error of its difference from the best, and ``weight``.
+    risk_ : float
+        The estimated mean squared error of the weighted mean. It is a little optimistic, because
+        the weights were chosen on the same folds, and can be negative when the true one is small.
+    error_reduction_ : float
+        The estimated share of the squared error of raw `x` that is removed, at most 1.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import AutoShrinker, datasets
+    >>> X, _, _ = datasets.make_nest(prior="two_point", random_state=0)
+    >>> model = AutoShrinker().fit(X)
+    >>> round(model.error_reduction_, 1)
+    0.6
+    """
+
+    def __init__(
+        self,
+        estimators: Sequence[BaseShrinker | tuple[str, BaseShrinker]] | None = None,
+        *,
+        se_penalty: float = 0.5,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.estimators = estimators
+        self.se_penalty = se_penalty
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, with `deep` also those of the candidates that were given."""
+        parameters = super().get_params(deep=False)
+        for name, candidate in self._given_candidates().items() if deep else ():
+            parameters |= {f"{name}__{k}": v for k, v in candidate.get_params().items()}
+        return parameters
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters, including ``<name>__<parameter>`` of the candidates that were given."""
+        super().set_params(**{k: v for k, v in parameters.items() if "__" not in k})
+        candidates = self._given_candidates()
+        for key in filter(lambda key: "__" in key, parameters):
+            name, _, parameter = key.partition("__")
+            if name not in candidates:
+                raise ValueError(f"Invalid parameter {key!r}: estimators holds {list(candidates)}.")
+            candidates[name].set_params(**{parameter: parameters[key]})
+        return self
+
+    def _given_candidates(self) -> dict[str, BaseShrinker]:
+        try:
+            return {} if self.estimators is None else self._candidates()
+        except ValueError:  # only fit may complain of a bad parameter
+            return {}
+
+    def _candidates(self) -> dict[str, BaseShrinker]:
+        given = default_candidates() if self.estimators is None else self.estimators
+        if not isinstance(given, list | tuple) or not given:
+            raise ValueError(f"estimators must be None or a list of shrinkers; got {given!r}.")
+        candidates, seen = {}, Counter[str]()
+        for item in given:
+            is_named = isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)
+            name, candidate = item if is_named else (type(item).__name__.lower(), item)
+            check_shrinker("estimators", candidate)
+            seen[name] += 1
+            candidates[name if seen[name] == 1 else f"{name}-{seen[name]}"] = candidate
+        return candidates
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return any(candidate._uses_covariates for candidate in self._candidates().values())
+
+    @property
+    def _has_posterior(self) -> bool:
+        return all(map(has_posterior, self._given_candidates().values()))
+
+    def _units(self, rows: Rows) -> Units:
+        return Units()  # the candidates' parameters are in the user's units
+
+    def _fit_rule(self, data: Training) -> StackedRule:
+        check_number("se_penalty", self.se_penalty, at_least=0)
+        self._check_search_parameters()
+        candidates = self._candidates()
+        shrinkers = list(candidates.values())
+        if self.verbose:
+            print(f"AutoShrinker: weighing {', '.join(candidates)} on {len(data.rows)} rows")
+        # Fitting on all rows first reports a candidate's own errors before the longer work.
+        tasks = [(shrinker, data.rows) for shrinker in shrinkers]
+        self.estimators_ = run_tasks(fit_copy, tasks, self.n_jobs, verbose=self.verbose)
+        splits = self._splits(_subsample(data, _MAX_WEIGHING_ROWS), None)
+        risks = HeldOutRisks(self._held_out_moments(partial(held_out_terms, shrinkers), splits))
+
+        self.weights_ = risks.best_weights(self.se_penalty * (1 + _FEW_ROWS / len(data.rows)))
+        self.risk_ = risks.risk_of(self.weights_)
+        self.error_reduction_ = min(float(1 - self.risk_ / risks.raw_risk), 1.0)
+        self.leaderboard_ = _leaderboard(list(candidates), risks, self.weights_)
+        pairs = zip(self.estimators_, self.weights_, strict=True)
+        self.collapsed_ = all(each.collapsed_ for each, weight in pairs if weight > 0)
+        return StackedRule.of(self.estimators_, self.weights_)
+
+
+def _subsample(data: Training, size: int) -> Training:
+    if len(data.rows) <= size:
+        return data
+    chosen, usable = spaced_positions(len(data.rows), size), np.zeros_like(data.usable)
+    usable[np.flatnonzero(data.usable)[chosen]] = True
+    return Training(data.rows[chosen], data.units, usable)
+
+
+def _leaderboard(names: list[str], risks: HeldOutRisks, weights: Array) -> dict[str, np.ndarray]:
+    order = np.argsort(risks.risks, kind="stable")
+    columns = {
+        "name": np.array(names),
+        "risk": risks.risks,
+        "difference_se": risks.errors_of_differences_from(order[0]),
+        "weight": weights,
+    }
+    return {title: column[order] for title, column in columns.items()}

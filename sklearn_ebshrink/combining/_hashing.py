@@ -1,0 +1,50 @@
+"""Folds that follow from a row's values, so that it finds its fold again in any later batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.rows import Indices, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class HashedFolds:
+    """`depth` is 0 to hash the covariates, 1 to add sigma and 2 to add `x`."""
+
+    depth: int
+    salt: int
+    edges: NDArray[np.uint64]
+
+    @staticmethod
+    def of(rows: Rows, n_folds: int, salt: int) -> HashedFolds:
+        """Hash as few columns as tell the rows apart.
+
+        Without `x`, the rule stays smooth in `x`. But with categories alone, a whole category
+        would share a fold, and its model would never have seen it.
+        """
+        for depth in range(3):
+            distinct = np.unique(_hash(rows, depth, salt))
+            if len(distinct) >= 0.9 * len(rows):
+                break
+        n_folds = min(n_folds, len(distinct))
+        return HashedFolds(depth, salt, distinct[np.arange(1, n_folds) * len(distinct) // n_folds])
+
+    def __len__(self) -> int:
+        return len(self.edges) + 1
+
+    def __call__(self, rows: Rows) -> Indices:
+        return self.edges.searchsorted(_hash(rows, self.depth, self.salt), side="right")
+
+
+def _hash(rows: Rows, depth: int, salt: int) -> NDArray[np.uint64]:
+    state = np.full(len(rows), salt, dtype=np.uint64)
+    for column in [*rows.covariates.T, *[rows.sigma, rows.x][:depth]]:
+        # Single precision survives a round trip through a file; adding zero removes -0.0.
+        with np.errstate(over="ignore"):
+            state ^= (column.astype(np.float32) + np.float32(0)).view(np.uint32)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return state

@@ -1,0 +1,28 @@
+"""Fitting a shrinker inside another one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._core.base import BaseShrinker
+from .._core.rows import Rows
+
+
+def check_shrinker(name: str, value: Any) -> None:
+    if not isinstance(value, BaseShrinker):
+        raise ValueError(f"{name} takes shrinkers of normal means, such as NPMLE(); got {value!r}.")
+
+
+def rows_for(uses_covariates: bool, rows: Rows) -> Rows:
+    return rows if uses_covariates else Rows.plain(rows.x, rows.sigma)
+
+
+def fit_copy(shrinker: BaseShrinker, rows: Rows) -> BaseShrinker:
+    """Fit a clone on checked rows, without the warnings that are meant for a user's own call."""
+    copy = clone(shrinker)
+    rows = rows_for(copy._uses_covariates, rows)
+    copy.n_features_in_ = 2 + rows.covariates.shape[1]
+    return copy._fit_usable(rows, np.broadcast_to(True, len(rows)))

@@ -1,0 +1,179 @@
+"""Shrinkage toward the predictions of any regressor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import has_fit_parameter
+
+from .._core.base import BaseShrinker
+from .._core.blocks import run_tasks
+from .._core.mixture import RowMixtures
+from .._core.parameters import check_number, check_parallel
+from .._core.posterior import (
+    PosteriorShrinker,
+    count_components,
+    has_posterior,
+    posterior_in_user_units,
+)
+from .._core.rows import Array, Rows, Training, Units
+from .._core.rule import RescaledRule
+from .._core.summaries import tempered_precision
+from ._auto import AutoShrinker
+from ._hashing import HashedFolds
+from ._inner import check_shrinker, fit_copy
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """One regressor for each fold, fitted on the other folds."""
+
+    folds: HashedFolds
+    regressors: tuple[Any, ...]
+
+    def __call__(self, rows: Rows) -> Array:
+        result = np.empty(len(rows))
+        blank = rows.sigma == np.inf
+        folds = np.where(blank, -1, self.folds(rows))
+        for fold, regressor in enumerate(self.regressors):
+            if (members := folds == fold).any():
+                result[members] = np.ravel(regressor.predict(rows.covariates[members]))
+        if blank.any():
+            result[blank] = self.average(rows.covariates[blank])
+        return result
+
+    def average(self, covariates: Array) -> Array:
+        """For rows without information, which no regressor has seen."""
+        return np.mean([np.ravel(each.predict(covariates)) for each in self.regressors], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualRule:
+    prediction: CrossFit
+    residual_rule: RescaledRule
+
+    @property
+    def n_components(self) -> int:
+        return count_components(self.residual_rule)
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        return self.residual_rule.shift(Rows.plain(rows.x - self.prediction(rows), rows.sigma))
+
+    def center(self, covariates: Array) -> Array:
+        return self.prediction.average(covariates) + self.residual_rule.center(covariates[:, :0])
+
+    def posterior(self, rows: Rows) -> RowMixtures:
+        prediction = self.prediction(rows)
+        residuals = Rows.plain(rows.x - prediction, rows.sigma)
+        return posterior_in_user_units(self.residual_rule, residuals).affine(prediction, 1.0)
+
+
+class RegressorShrinker(PosteriorShrinker):
+    """Predict each mean from the covariates with a regressor, and shrink the residuals.
+
+    A hash of its values sends each row to a fold, in `fit` and ever after, and its prediction
+    comes from a regressor that was fitted on the other folds. So results follow a change of units
+    only approximately. It has the posterior methods if `shrinker` does.
+
+    Parameters
+    ----------
+    regressor : scikit-learn regressor, default=None
+        Fitted to `x` on the covariates, with less weight on noisy rows if it takes
+        ``sample_weight``. The default is ``HistGradientBoostingRegressor``. Without covariates,
+        a mean takes its place.
+    shrinker : shrinker, default=None
+        Fitted to the residuals and sigma. The default is :class:`AutoShrinker`.
+    cv : int, default=5
+        The number of folds.
+    n_jobs : int, default=None
+        Folds, and blocks of rows, to work on at once. Results do not depend on it.
+    verbose : int, default=0
+        If positive, report progress.
+    random_state : int, RandomState or None, default=0
+        Seeds the hash and the default regressor.
+
+    Attributes
+    ----------
+    regressors_ : list of regressors
+        One for each fold.
+    shrinker_ : shrinker
+        The fitted shrinker of the residuals.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sklearn_ebshrink import FayHerriot, RegressorShrinker, datasets
+    >>> X, mu, _ = datasets.make_tan(random_state=0)
+    >>> shrunk = RegressorShrinker(LinearRegression(), FayHerriot()).fit(X).predict(X)
+    >>> bool(((shrunk - mu) ** 2).mean() < ((X[:, 0] - mu) ** 2).mean() / 5)
+    True
+    """
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        shrinker: BaseShrinker | None = None,
+        *,
+        cv: int = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.regressor = regressor
+        self.shrinker = shrinker
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return True
+
+    @property
+    def _has_posterior(self) -> bool:
+        return self.shrinker is None or has_posterior(self.shrinker)
+
+    def _units(self, rows: Rows) -> Units:
+        return Units()  # the inner estimators' parameters are in the user's units
+
+    def _fit_rule(self, data: Training) -> ResidualRule:
+        check_number("cv", self.cv, at_least=2, integer=True)
+        check_parallel(self.n_jobs, self.verbose)
+        shrinker = AutoShrinker() if self.shrinker is None else self.shrinker
+        check_shrinker("shrinker", shrinker)
+        rows, seed = data.rows, int(check_random_state(self.random_state).randint(2**31 - 1))
+        regressor, folds = self._checked_regressor(seed), HashedFolds.of(rows, self.cv, seed)
+        if len(folds) == 1:  # all rows are the same, so no model could avoid seeing one
+            self.regressors_ = [DummyRegressor(strategy="constant", constant=0).fit([[0]], [0])]
+        else:
+            regressor = regressor if rows.covariates.shape[1] else DummyRegressor()
+            labels = folds(rows)
+            tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
+            self.regressors_ = run_tasks(_fit_regressor, tasks, self.n_jobs, verbose=self.verbose)
+        prediction = CrossFit(folds, tuple(self.regressors_))
+        self.shrinker_ = fit_copy(shrinker, Rows.plain(rows.x - prediction(rows), rows.sigma))
+        self.collapsed_ = self.shrinker_.collapsed_
+        return ResidualRule(prediction, self.shrinker_.rule_)
+
+    def _checked_regressor(self, seed: int) -> Any:
+        if self.regressor is None:
+            return HistGradientBoostingRegressor(random_state=seed)
+        if not (hasattr(self.regressor, "fit") and hasattr(self.regressor, "predict")):
+            raise ValueError(
+                f"regressor must have fit and predict methods; got {self.regressor!r}."
+            )
+        return self.regressor
+
+
+def _fit_regressor(regressor: Any, rows: Rows) -> Any:
+    if not has_fit_parameter(regressor, "sample_weight"):
+        return clone(regressor).fit(rows.covariates, rows.x)
+    weights = tempered_precision(rows)
+    return clone(regressor).fit(rows.covariates, rows.x, sample_weight=weights / weights.mean())

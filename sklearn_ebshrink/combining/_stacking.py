@@ -1,0 +1,107 @@
+"""Weights on the simplex that minimise held-out SURE, and the rule that they make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from .._core.base import BaseShrinker
+from .._core.mixture import RowMixtures
+from .._core.posterior import count_components, posterior_in_user_units
+from .._core.rows import Array, Rows
+from .._core.rule import RescaledRule, stein_risk
+from .._core.search import HeldOutMoments
+from ._inner import fit_copy, rows_for
+
+
+@dataclass(frozen=True, eq=False)
+class StackedRule:
+    """A weighted mean of rules. Its posterior is the same mixture of theirs."""
+
+    weights: Array
+    rules: tuple[RescaledRule, ...]
+    uses_covariates: tuple[bool, ...]
+
+    @staticmethod
+    def of(fitted: Sequence[BaseShrinker], weights: Array) -> StackedRule:
+        used = [shrinker for shrinker, weight in zip(fitted, weights, strict=True) if weight > 0]
+        rules, uses_covariates = zip(*((s.rule_, s._uses_covariates) for s in used), strict=True)
+        return StackedRule(weights[weights > 0], rules, uses_covariates)
+
+    @property
+    def n_components(self) -> int:
+        return sum(map(count_components, self.rules))
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        shifts, slopes = zip(*(rule.shift(part) for rule, part in self._with(rows)), strict=True)
+        return self._average(shifts), self._average(slopes)
+
+    def center(self, covariates: Array) -> Array:
+        pairs = zip(self.rules, self.uses_covariates, strict=True)
+        return self._average(
+            [rule.center(covariates if uses else covariates[:, :0]) for rule, uses in pairs]
+        )
+
+    def posterior(self, rows: Rows) -> RowMixtures:
+        parts = [posterior_in_user_units(rule, part) for rule, part in self._with(rows)]
+        return RowMixtures.blend(parts, self.weights.tolist())
+
+    def _with(self, rows: Rows) -> list[tuple[RescaledRule, Rows]]:
+        pairs = zip(self.rules, self.uses_covariates, strict=True)
+        return [(rule, rows_for(uses, rows)) for rule, uses in pairs]
+
+    def _average(self, values: Sequence[Array]) -> Array:
+        return self.weights @ np.array(values)
+
+
+def held_out_terms(
+    candidates: Sequence[BaseShrinker], train: Rows, test: Rows
+) -> tuple[Array, Array]:
+    """For each held-out row: every candidate's SURE, every candidate's shift, and ``sigma**2``."""
+    fitted = (fit_copy(candidate, train) for candidate in candidates)
+    results = [each.rule_.shift(rows_for(each._uses_covariates, test)) for each in fitted]
+    shifts, slopes = np.array(results).swapaxes(0, 1)
+    return np.vstack([stein_risk(test.sigma, shifts, slopes), shifts, test.sigma**2]), test.weights
+
+
+class HeldOutRisks:
+    """What the moments of :func:`held_out_terms` say about the candidates and their mixtures."""
+
+    def __init__(self, moments: HeldOutMoments) -> None:
+        size = len(moments.mean) // 2
+        self.moments, self.risks, self.raw_risk = moments, moments.mean[:size], moments.mean[-1]
+        self.products = moments.second_moments[size:-1, size:-1]
+
+    def errors_of_differences_from(self, reference: int) -> Array:
+        contrasts = np.eye(len(self.risks), len(self.moments.mean))
+        contrasts[:, reference] -= 1
+        return self.moments.standard_errors(contrasts)
+
+    def risk_of(self, weights: Array) -> float:
+        return float(weights @ (self.risks - np.diag(self.products) + self.products @ weights))
+
+    def best_weights(self, se_penalty: float) -> Array:
+        """Each candidate pays for the uncertainty of its advantage over the first."""
+        penalties = se_penalty * self.errors_of_differences_from(0)
+        linear = (self.risks - np.diag(self.products) + penalties) / self.raw_risk
+        # Among candidates that fit the same rule, the earliest gets the weight.
+        linear += 1e-7 * np.arange(len(linear))
+        return minimize_on_simplex(self.products / self.raw_risk, linear)
+
+
+def minimize_on_simplex(quadratic: Array, linear: Array) -> Array:
+    """Minimise ``w @ quadratic @ w + linear @ w`` over non-negative `w` that sums to one."""
+    size = len(linear)
+    ridge = 1e-9 * np.diag(1 + np.diag(quadratic))
+    root = np.linalg.cholesky(quadratic + ridge).T
+    # Subtracting a constant from `linear` changes nothing on the simplex.
+    target = solve_triangular(root, (linear.min() - linear) / 2, trans="T")
+    heavy = 1e5 * (1 + np.abs(root).max())  # this row of the least squares holds the sum at one
+    weights = nnls(
+        np.vstack([np.full(size, heavy), root]), np.append(heavy, target), maxiter=100 * size
+    )[0]
+    return weights / weights.sum()

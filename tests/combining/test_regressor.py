@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
+
+import sklearn_ebshrink as eb
+from benchmarks.regressor import make_nonlinear
+
+from ..helpers import mse, sample, shrink
+
+
+def test_no_row_is_predicted_by_a_model_that_saw_it():
+    X, _ = sample(estimator=eb.FayHerriot())
+    memorizer = KNeighborsRegressor(n_neighbors=1)
+    model = eb.RegressorShrinker(memorizer, eb.DummyShrinker("mean")).fit(X)
+    shuffled = X[::-1]
+    prediction = model.predict(shuffled) - model.shrinker_.center_
+    assert np.isclose(prediction[:, np.newaxis], X[:, 0], rtol=0, atol=1e-12).any(axis=1).all()
+    assert (np.abs(prediction - shuffled[:, 0]) > 1e-9).all()
+
+
+@pytest.mark.parametrize("equal_sigma", [False, True])
+def test_a_category_is_spread_over_the_folds(equal_sigma):
+    random = np.random.default_rng(0)
+    group = random.integers(3, size=600)
+    sigma = np.ones(600) if equal_sigma else random.uniform(0.5, 1.5, 600)
+    mu = random.normal(10 * group, 0.3)
+    X = np.column_stack([random.normal(mu, sigma), sigma, group])
+    model = eb.RegressorShrinker(DecisionTreeRegressor(), eb.FayHerriot())
+    assert mse(shrink(model, X), mu) < 0.11
+
+
+def test_boosting_beats_itself_alone_and_a_linear_centre():
+    X, mu = make_nonlinear(3000, 0)
+    together = mse(shrink(eb.RegressorShrinker(), X), mu)
+    assert together < mse(shrink(eb.RegressorShrinker(shrinker=eb.DummyShrinker("mean")), X), mu)
+    assert together < mse(shrink(eb.FayHerriot(), X), mu)
+
+
+def test_nested_parameters_in_a_grid_search():
+    X, _ = sample(estimator=eb.FayHerriot())
+    X[:, 0] += 5 * X[:, 2]
+    grid = {"regressor__alpha": [1e6, 0.1], "shrinker__method": ["ml", "reml"]}
+    search = GridSearchCV(eb.RegressorShrinker(Ridge(), eb.FayHerriot()), grid, cv=3).fit(X)
+    assert search.best_params_["regressor__alpha"] == 0.1
+
+
+def test_folds_survive_rounding_noise():
+    X, _ = sample(estimator=eb.FayHerriot())
+    model = eb.RegressorShrinker(Ridge(), eb.JamesStein()).fit(X)
+    assert_allclose(model.predict(X.astype(np.float32)), model.predict(X), atol=1e-5)
+    assert not hasattr(model, "predict_interval")
