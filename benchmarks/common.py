@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import clone
 
 from sklearn_ebshrink.exceptions import NoSignalWarning
 from sklearn_ebshrink.metrics import relative_tse
@@ -43,6 +44,10 @@ def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoSignalWarning)
         return function(*arguments)
+
+
+def shrink(model: Any, X: Any) -> np.ndarray:
+    return quietly(clone(model).fit, X).predict(X)
 
 
 def mse(estimate: np.ndarray, mu: np.ndarray) -> float:
@@ -86,5 +91,5 @@ def with_batting_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 def relative_error(estimator: Any, table: pd.DataFrame, covariates: Sequence[str] = ()) -> float:
     X = table[["x", "sigma", *covariates]].to_numpy()
-    estimate = quietly(estimator.fit, X).predict(X)
+    estimate = shrink(estimator, X)
     return relative_tse(table.x_test, estimate, sigma_test=table.sigma_test, x=table.x)

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .blocks import BLOCK_ROWS, run_tasks, single_threaded_blas, slices
+from .blocks import map_blocks, single_threaded_blas
 from .rows import Array, Mask, Rows, Training, Units
 from .rule import RescaledRule, Rule, stein_risk
 from .validation import read_rows, require_enough_rows, warn_of_no_signal
@@ -184,15 +184,8 @@ class BaseShrinker(ColumnEstimator):
     def _map_blocks(
         self, function: Callable[[Rows], Array], rows: Rows, *shape: int, parallel: bool = True
     ) -> Array:
-        result = np.empty((len(rows), *shape))
-
-        def fill(block: slice) -> None:
-            result[block] = function(rows[block])
-
-        n_jobs = getattr(self, "n_jobs", None) if parallel and len(rows) > BLOCK_ROWS else 1
-        with single_threaded_blas():
-            run_tasks(fill, [(block,) for block in slices(len(rows))], n_jobs, shared_memory=True)
-        return result
+        n_jobs = getattr(self, "n_jobs", None) if parallel else 1
+        return map_blocks(function, rows, shape, n_jobs)
 
     def _means(self, rows: Rows) -> Array:
         means = np.where(is_complete(rows), rows.x, np.nan)

@@ -185,18 +185,3 @@ def posterior(prior: MixturePrior, x: Array, sigma: Array) -> tuple[RowMixtures,
     mixtures.scales[:, blank] = scales
     mixtures.means[:, exact], mixtures.scales[:, exact] = x[exact], 0.0
     return mixtures, log_density
-
-
-def posterior_shift(prior: MixturePrior, x: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """The posterior mean less `x`, its slope in `x`, and the log marginal density."""
-    shift, slope, log_density = np.empty((3, len(x)))
-    for block in matrix_slices(len(x), 4 * len(prior.weights)):
-        shares, log_density[block] = responsibilities(prior, x[block], sigma[block])
-        variance = sigma[block] ** 2
-        factors = variance / (variance + prior.scales[:, np.newaxis] ** 2)
-        moves = (prior.means[:, np.newaxis] - x[block]) * factors
-        shift[block] = np.einsum("ij,ij->j", shares, moves)
-        moves -= shift[block]
-        between = np.einsum("ij,ij,ij->j", shares, moves, moves)
-        slope[block] = between / variance - np.einsum("ij,ij->j", shares, factors)
-    return shift, slope, log_density

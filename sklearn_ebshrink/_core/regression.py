@@ -91,7 +91,7 @@ class WeightedFit:
 class RegressionData:
     """What least squares needs of the rows.
 
-    In a large table, the rows of each 1% level of sigma are replaced by a few that have the same
+    In a large table, the rows of each 2% level of sigma are replaced by a few that have the same
     sums of squares and products. `count` says how many rows each of them stands for.
     """
 
@@ -110,7 +110,7 @@ class RegressionData:
         if len(rows) <= MAX_UNGROUPED_ROWS:
             return RegressionData(design(rows), rows.x, rows.sigma**2, np.ones(len(rows)))
         parts = []
-        for level in rows_by_level(rows.sigma, 0.01):
+        for level in rows_by_level(rows.sigma, 0.02):
             part = rows[level]
             root = np.linalg.qr(np.column_stack([design(part), part.x]), mode="r")
             shared = np.array([part.sigma @ part.sigma / len(part), len(part) / len(root)])

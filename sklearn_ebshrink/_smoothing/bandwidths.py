@@ -44,4 +44,6 @@ def sigma_bandwidth_grid(rows: Rows) -> Array:
     spread = (high - low) / 3 or sigma.std()
     if spread < 1e-9 * smallest:
         return np.array([smallest])
-    return min(1.6 * spread, 8 * smallest) / 1.8 ** np.arange(5)[::-1]
+    grid = min(1.6 * spread, 8 * smallest) / 1.8 ** np.arange(5)[::-1]
+    # Far below the spread of sigma, a narrower kernel only has fewer rows to average.
+    return grid[grid >= min(spread / 100, grid[-1])]

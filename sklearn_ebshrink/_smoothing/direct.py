@@ -11,13 +11,13 @@ acts as one term, widened by the variance of the rows in it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._core.cells import Cells
-from .._core.rows import Array, Indices, Mask, Rows
+from .._core.rows import Array, Mask, Rows
+from .neighbors import Boxes, pair_blocks
 
 _BLOCK_PAIRS = 2**16
 
@@ -35,39 +35,10 @@ def are_narrow(rows: Rows, sigma_bandwidth: float) -> Mask:
     return rows.sigma < sigma_bandwidth / 30
 
 
-@dataclass(frozen=True, eq=False)
-class Boxes:
-    """Rectangles in the plane. Both arrays have a line for `x` and a line for sigma."""
-
-    low: Array
-    high: Array
-
-    @classmethod
-    def around(cls, cells: Cells, bandwidth: float, sigma_bandwidth: float, reach: float) -> Boxes:
-        center = np.array([cells.x, cells.sigma])
-        widths = np.array([x_widths(cells, bandwidth), sigma_widths(cells, sigma_bandwidth)])
-        return cls(center - reach * widths, center + reach * widths)
-
-
-def nearby_blocks(points: Rows, boxes: Boxes, max_pairs: int) -> Iterator[tuple[Indices, Indices]]:
-    """Yield groups of points with the boxes that may hold them, halving groups that are too big."""
-    pending = [(np.arange(len(points)), np.arange(boxes.low.shape[1]))]
-    while pending:
-        group, near = pending.pop()
-        coordinates = np.array([points.x[group], points.sigma[group]])
-        low, high = coordinates.min(axis=1), coordinates.max(axis=1)
-        box_low, box_high = boxes.low.take(near, axis=1), boxes.high.take(near, axis=1)
-        overlap = ((box_high >= low[:, None]) & (box_low <= high[:, None])).all(axis=0)
-        near = near[overlap]
-        if len(near) == 0:
-            continue
-        if len(group) * len(near) <= max_pairs or len(group) == 1:
-            yield group, near
-            continue
-        box_size = (box_high - box_low)[:, overlap].mean(axis=1)
-        half = len(group) // 2
-        order = np.argpartition(coordinates[np.argmax((high - low) / box_size)], half)
-        pending += [(group[order[:half]], near), (group[order[half:]], near)]
+def kernel_boxes(cells: Cells, bandwidth: float, sigma_bandwidth: float, reach: float) -> Boxes:
+    center = np.array([cells.x, cells.sigma])
+    widths = np.array([x_widths(cells, bandwidth), sigma_widths(cells, sigma_bandwidth)])
+    return Boxes(center - reach * widths, center + reach * widths)
 
 
 def direct_sums(
@@ -95,9 +66,9 @@ def direct_sums(
 
     # Reused by every block: fresh arrays of this size cost more in page faults than in arithmetic.
     workspace = np.empty((4 * n_x + n_sigma) * max(_BLOCK_PAIRS, len(cells)), dtype=dtype)
-    boxes = Boxes.around(cells, max(bandwidths), max(sigma_bandwidths), reach)
-    for group, near in nearby_blocks(points, boxes, _BLOCK_PAIRS):
-        shape = (4 * n_x + n_sigma, len(group), len(near))
+    boxes = kernel_boxes(cells, max(bandwidths), max(sigma_bandwidths), reach)
+    for group, near in pair_blocks(points, boxes, _BLOCK_PAIRS):
+        shape = (4 * n_x + n_sigma, len(group), near.shape[1])
         block = workspace[: math.prod(shape)].reshape(shape)
         value, first, second, scratch = block[: 4 * n_x].reshape(4, n_x, *shape[1:])
         weights = block[4 * n_x :]
@@ -117,7 +88,7 @@ def direct_sums(
 
 def _bells(gap: Array, shapes: Array, reach: float, out: Array) -> Array:
     """Fill `out` with Gaussian curves that come down to zero at `reach`. Return the precisions."""
-    precision, height = shapes[:, :, np.newaxis]
+    precision, height = shapes
     edge = np.full(1, -0.5 * reach**2, dtype=out.dtype)
     np.multiply(gap * gap, -0.5 * precision, out=out)
     np.maximum(out, edge, out=out)

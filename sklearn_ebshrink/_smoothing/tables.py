@@ -14,7 +14,8 @@ import numpy as np
 from .._core.blocks import slices
 from .._core.cells import Cells, number_distinct, thin
 from .._core.rows import Array, Indices, Rows
-from .direct import Boxes, are_narrow, direct_sums, nearby_blocks, sigma_widths, x_widths
+from .direct import are_narrow, direct_sums, kernel_boxes, sigma_widths, x_widths
+from .neighbors import Boxes, nearby_blocks
 
 _REACH = 7.0
 _NODES_PER_WIDTH = 2
@@ -40,7 +41,7 @@ class Table:
     def of(cls, cells: Cells, bandwidth: float, sigma_bandwidth: float) -> Table:
         cells = cells[np.argsort(cells.x)]
         width, sigma_width = x_widths(cells, bandwidth), sigma_widths(cells, sigma_bandwidth)
-        boxes = Boxes.around(cells, bandwidth, sigma_bandwidth, _REACH)
+        boxes = kernel_boxes(cells, bandwidth, sigma_bandwidth, _REACH)
         step = np.array([width.min() / _NODES_PER_WIDTH, sigma_bandwidth / _NODES_PER_SIGMA_WIDTH])
         if are_narrow(cells, sigma_bandwidth).any():
             step /= [2, 4]
@@ -74,7 +75,7 @@ class Table:
         u = (points.x[group] - self.low[0]) / self.step[0]
         v = (points.sigma[group] - self.low[1]) / self.step[1]
         inside = np.flatnonzero((u >= 0) & (u < n_x - 1) & (v >= 1) & (v < n_sigma - 2))
-        for part in slices(len(inside), 8192):
+        for part in slices(len(inside), 16_384):
             chosen = inside[part]
             for order, value in enumerate(self._interpolate(u[chosen], v[chosen])):
                 sums[order][group[chosen]] += value / self.step[0] ** order
@@ -132,7 +133,7 @@ class TabulatedSums:
             sums = direct_sums(points, self.loose, *bandwidths, reach=_REACH + 1)[:, 0, 0].copy()
         else:
             sums = np.zeros((3, len(points)))
-        for group, near in nearby_blocks(points, self.boxes, 2**18):
+        for group, near in nearby_blocks(points, self.boxes, 2**21):
             for index in near:
                 self.tables[index].add_to(sums, points, group)
         return sums
@@ -148,7 +149,7 @@ def _dense_tiles(cells: Cells, bandwidth: float, sigma_bandwidth: float) -> list
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     ends = np.cumsum(sizes)
 
-    boxes = Boxes.around(cells, bandwidth, sigma_bandwidth, _REACH)
+    boxes = kernel_boxes(cells, bandwidth, sigma_bandwidth, _REACH)
     sample = thin(cells, 4000)
     places = np.array([sample.x, sample.sigma])
 

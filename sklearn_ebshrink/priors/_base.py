@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.cells import Cells, thin
 from .._core.parameters import Tunable, candidates
 from .._core.posterior import PosteriorShrinker
 from .._core.rows import Array, Rows, Training
@@ -17,6 +18,8 @@ from ._likelihood import MAX_UNBINNED_ROWS, RESOLUTION, PriorFit, compress, fit_
 from ._rule import DensityFloor, floored_shift
 
 _SMOOTHING = (0.85, 0.6, 0.4, 0.2, 0.1, 0.05, 0.0)
+# Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
+_SEARCH_CELLS = 1000
 
 
 class MixtureShrinker(PosteriorShrinker):
@@ -76,7 +79,11 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
 def _held_out_sure(
     floor: DensityFloor, solver: Solver, train: Rows, test: Rows, grid: Grid
 ) -> tuple[Array, Array]:
-    cells, losses = compress(train), []
+    cells, test, losses = (
+        compress(train, _SEARCH_CELLS),
+        thin(Cells.of(test), 2 * _SEARCH_CELLS),
+        [],
+    )
     for smoothing in grid["smoothing"]:
         prior = fit_nonparametric(cells, smoothing * floor.spread, floor, solver).prior
         losses.append(stein_risk(test.sigma, *floored_shift(prior, floor, test.x, test.sigma)))

@@ -98,7 +98,7 @@ class CLOSE(NonparametricShrinker):
         self._report(fit)
         self.collapsed_ &= not frame.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        return BayesRule(fit.prior, floor, frame)
+        return BayesRule(fit.prior, floor, frame, len(data.rows))
 
     def location_scale(self, X: ArrayLike) -> tuple[Array, Array]:
         """Return `m` and `s` for each row.

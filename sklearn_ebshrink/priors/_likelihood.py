@@ -16,7 +16,6 @@ from ._rule import DensityFloor
 
 RESOLUTION = Resolution(0.4, 0.1)
 MAX_UNBINNED_ROWS = 1000
-_MAX_CELLS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +28,11 @@ class PriorFit:
         return self.prior.variance == 0
 
 
-def compress(rows: Rows) -> Cells:
+def compress(rows: Rows, max_cells: int = 3000) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
     if not isinstance(rows, Cells) and len(rows) > MAX_UNBINNED_ROWS:
         rows = bin_rows(rows, RESOLUTION)
-    cells = thin(Cells.of(rows), _MAX_CELLS)
+    cells = thin(Cells.of(rows), max_cells)
     # Sheppard's correction: averaging within a cell has taken this much variance out of x.
     variance = cells.sigma**2 + cells.sigma_variance - cells.x_variance
     zeros = np.zeros(len(cells))

@@ -81,7 +81,7 @@ def fit_curves(plane: Plane, variance: float, rows: Rows) -> LocationScale:
     basis, residuals = Basis.of(rows.covariates), plane.residuals(rows)
     fixed, (location_terms, scale_terms) = basis(rows.covariates).T, _terms(inputs)
     total = noise + variance
-    for _ in range(3):
+    for _ in range(2):
         coef, curves, fitted = fit_additive(fixed, location_terms, residuals.x, 1 / total)
         frame, errors, left = flat_frame(plane, variance), residuals, variance
         if curves:
@@ -109,10 +109,12 @@ def _fit_spread(errors: Rows, variance: float, terms: list[Term]) -> Spread | No
         deviations = ratios * np.exp(-log_ratio) - 1
         # Heavy tails make squares noisier than the 2 of normal errors, and patterns less certain.
         precision = ones[0] / max(deviations.var(), 2)
-        (level,), curves, log_ratio = fit_additive(ones, terms, log_ratio + deviations, precision)
+        (level,), curves, fitted = fit_additive(ones, terms, log_ratio + deviations, precision)
         if not curves:
             return None
-        log_ratio = log_ratio.clip(-30, 30)
+        if np.abs(fitted - log_ratio).max() < 0.05:
+            break
+        log_ratio = fitted.clip(-30, 30)
     return Spread(variance, float(level), curves, (errors.sigma.min(), errors.sigma.max()))
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.prior import posterior_shift
 from .._core.regression import Basis, Plane
 from .._core.rows import Array, Rows, Training
 from .._core.summaries import spaced_sample
@@ -15,6 +14,7 @@ from ._base import NonparametricShrinker
 from ._likelihood import compress, fit_nonparametric, solver_docs
 from ._location_scale import LocationScale, fit_plane
 from ._rule import BayesRule, DensityFloor, floored_shift
+from ._shift import posterior_shift
 
 _MAX_REFINING_ROWS = 100_000
 _MAX_REFINING_ROUNDS = 20
@@ -61,7 +61,7 @@ class NPMLE(NonparametricShrinker):
         self._report(fit)
         intercept, self.coef_ = plane.in_units(data.units)
         self.prior_ = fit.prior.affine(intercept, data.units.scale)
-        return BayesRule(fit.prior, floor, LocationScale(plane))
+        return BayesRule(fit.prior, floor, LocationScale(plane), len(data.rows))
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:

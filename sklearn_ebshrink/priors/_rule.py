@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.mixture import RowMixtures
-from .._core.prior import LOG_ROOT_TWO_PI, MixturePrior, posterior, posterior_shift
+from .._core.prior import LOG_ROOT_TWO_PI, MixturePrior, posterior
 from .._core.rows import Array, Rows
 from ._location_scale import LocationScale
+from ._shift import posterior_shift
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class BayesRule:
     prior: MixturePrior
     floor: DensityFloor
     frame: LocationScale
+    n_training_rows: int
 
     @property
     def n_components(self) -> int:
@@ -54,8 +56,10 @@ class BayesRule:
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         location, scale = self.frame(rows)
+        x, sigma = (rows.x - location) / scale, rows.sigma / scale
+        # Large tables need the speed, and rounding stays far below their statistical error.
         shift, slope = floored_shift(
-            self.prior, self.floor, (rows.x - location) / scale, rows.sigma / scale
+            self.prior, self.floor, x, sigma, self.n_training_rows > 200_000
         )
         return scale * shift, slope
 
@@ -76,9 +80,9 @@ class BayesRule:
 
 
 def floored_shift(
-    prior: MixturePrior, floor: DensityFloor, x: Array, sigma: Array
+    prior: MixturePrior, floor: DensityFloor, x: Array, sigma: Array, rough: bool = False
 ) -> tuple[Array, Array]:
-    shift, slope, log_density = posterior_shift(prior, x, sigma)
+    shift, slope, log_density = posterior_shift(prior, x, sigma, rough=rough)
     share = floor.prior_share(log_density, sigma)
     floored = share * shift
     return floored, share * slope + (share < 1) * floored * shift / sigma**2

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import KFold, ShuffleSplit
 
-from sklearn_ebshrink import NEST
+from sklearn_ebshrink import NEST, NPMLE
 from sklearn_ebshrink.metrics import sure
 
 from ..helpers import sample
@@ -55,3 +55,9 @@ def test_verbose_reports_progress(capsys):
 def test_bad_candidates(value):
     with pytest.raises(ValueError, match="bandwidth must be"):
         NEST(value).fit(sample()[0])
+
+
+def test_predicting_in_other_processes_does_not_change_results():
+    X, _ = sample(2_200_000)
+    model = NPMLE(smoothing=0.4).fit(X[:500])
+    assert_array_equal(model.predict(X), model.set_params(n_jobs=2).predict(X))

@@ -1,0 +1,86 @@
+"""Default fit plus predict against the fastest peers, on small tables, and on two cores."""
+
+import timeit
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import ashrink
+import numpy as np
+from pymare.estimators import VarianceBasedLikelihoodEstimator
+
+import sklearn_ebshrink as eb
+
+from .common import mse, print_table, shrink
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def two_point(n: int) -> eb.datasets.Simulation:
+    return eb.datasets.make_nest(n, prior="two_point", random_state=0)
+
+
+def million_lines() -> Iterator[list]:
+    X, mu, oracle = two_point(10**6)
+    peer = VarianceBasedLikelihoodEstimator(method="REML")
+    yardstick = seconds(lambda: peer.fit(y=X[:, :1], v=X[:, 1:] ** 2, X=np.ones((len(X), 1))))
+    yield ["PyMARE, REML fit", f"{yardstick:.2f}", "1", ""]
+    for model in (eb.FayHerriot(), eb.NEST(), eb.NPMLE(), eb.AutoShrinker()):
+        time = seconds(partial(shrink, model, X))
+        ratio = mse(shrink(model, X), mu) / mse(oracle, mu)
+        yield [
+            f"`{type(model).__name__}`",
+            f"{time:.2f}",
+            f"{time / yardstick:.2f}",
+            f"{ratio:.4f}",
+        ]
+
+
+def small_lines() -> Iterator[list[str]]:
+    X = two_point(500).X
+    linear = [eb.JamesStein, eb.FayHerriot, eb.ParametricSURE, eb.MonotoneSURE, eb.Steinized]
+    for make in (*linear, eb.GroupLinear, eb.NEST, eb.NPMLE, eb.AutoShrinker):
+        yield [f"`{make.__name__}`", f"{1e3 * seconds(partial(shrink, make(), X), 7):.1f}"]
+
+
+def adaptive_lines() -> Iterator[list]:
+    X, mu, _ = two_point(5000)
+    start = timeit.default_timer()
+    peer = ashrink.fit(*X.T).posterior_mean
+    yield ["ashrink", timeit.default_timer() - start, mse(np.asarray(peer), mu)]
+    ours = partial(shrink, eb.AdaptiveShrinkage(), X)
+    yield ["`AdaptiveShrinkage`", seconds(ours), mse(ours(), mu)]
+
+
+def parallel_lines() -> Iterator[list[str]]:
+    for n in (10**6, 10**7):
+        X = two_point(n).X
+        for make in (eb.AutoShrinker, eb.NEST, eb.NPMLE):
+            one, two = (partial(shrink, make(n_jobs=jobs), X) for jobs in (1, 2))
+            same = np.array_equal(one(), two())  # this also starts the workers
+            yield [
+                f"`{make.__name__}`",
+                f"{n:,}",
+                f"{seconds(one, 2):.2f}",
+                f"{seconds(two, 2):.2f}",
+                str(same),
+            ]
+
+
+def sample_lines() -> Iterator[list[str]]:
+    X, mu, oracle = two_point(4 * 10**6)
+    for size in (10**4, 10**5, 10**6):
+        estimates = (model.fit(X[:size]).predict(X) for model in (eb.AutoShrinker(), eb.NEST()))
+        yield [f"{size:,}", *(f"{mse(each, mu) / mse(oracle, mu):.4f}" for each in estimates)]
+
+
+if __name__ == "__main__":
+    header = ["Estimator", "Seconds", "Over PyMARE's", "MSE over the oracle's"]
+    print_table("A million rows", header, million_lines())
+    print_table("500 rows", ["Estimator", "Milliseconds"], small_lines())
+    print_table("5,000 rows", ["Estimator", "Seconds", "MSE"], adaptive_lines())
+    header = ["Estimator", "Rows", "Seconds, one job", "Two jobs", "Same results"]
+    print_table("Two cores", header, parallel_lines())
+    title = "MSE over the oracle's on 4 million rows, after fitting on a sample"
+    print_table(title, ["Rows fitted", "`AutoShrinker`", "`NEST`"], sample_lines())

@@ -1,0 +1,93 @@
+"""The posterior mean and its slope, for many rows. Prediction spends its time here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.blocks import slices
+from .._core.prior import LOG_ROOT_TWO_PI, MixturePrior
+from .._core.rows import Array, Indices
+
+# A component whose share of a row's density is below exp(-32), about 1e-14, is left out.
+_NEGLIGIBLE = 32.0
+
+
+def posterior_shift(prior: MixturePrior, x: Array, sigma: Array, *, rough: bool = False) -> Array:
+    """Three lines: the posterior mean less `x`, its slope in `x`, and the log marginal density.
+
+    With `rough`, rows of moderate size are done in single precision, good to about 1e-5 sigma.
+    """
+    if not rough or np.abs([prior.means, prior.scales]).max() > 1e9:
+        return _posterior_shift(prior, x, sigma, np.float64)
+    extreme = (np.abs(x) > 1e9) | (sigma < 1e-5) | (sigma > 1e5)
+    if not extreme.any():
+        return _posterior_shift(prior, x, sigma, np.float32)
+    result = np.empty((3, len(x)))
+    for rows, dtype in ((extreme, np.float64), (~extreme, np.float32)):
+        if rows.any():
+            result[:, rows] = _posterior_shift(prior, x[rows], sigma[rows], dtype)
+    return result
+
+
+def _posterior_shift(
+    prior: MixturePrior, x: Array, sigma: Array, dtype: type[np.floating]
+) -> Array:
+    result = np.empty((3, len(x)))
+    log_weights, variances = np.array([np.log(prior.weights), prior.scales**2], dtype=dtype)
+    least_exponent = np.log(np.finfo(dtype).tiny) / 2.5  # underflow is slow
+    for rows, used in _blocks(prior, x, sigma):
+        variance = (sigma[rows] ** 2).astype(dtype)
+        precision = 1 / (variance + variances[used, np.newaxis])
+        shares = (prior.means[used, np.newaxis] - x[rows]).astype(dtype, copy=False)
+        scores = shares * precision
+        shares *= scores
+        shares *= -0.5
+        shares += log_weights[used, np.newaxis]
+        peak = shares.max(axis=0)
+        shares -= peak
+        relevant = shares > least_exponent
+        np.exp(np.maximum(shares, least_exponent, out=shares), out=shares)
+        shares *= relevant
+        shares *= np.sqrt(precision)
+        total = shares.sum(axis=0)
+
+        # Tweedie's formula, from the first two derivatives of the log density.
+        first = np.einsum("ij,ij->j", shares, scores) / total
+        scores -= first
+        scores *= scores
+        scores -= precision
+        second = np.einsum("ij,ij->j", shares, scores) / total
+        result[:, rows] = (
+            variance * first,
+            variance * second,
+            peak + np.log(total) - LOG_ROOT_TWO_PI,
+        )
+    return result
+
+
+def _blocks(
+    prior: MixturePrior, x: Array, sigma: Array
+) -> Iterator[tuple[Indices | slice, Indices | slice]]:
+    """Blocks of rows, each with the components that matter to it."""
+    # Small enough to stay in cache.
+    blocks = slices(len(x), max(16_000 // len(prior.weights), 1536))
+    if len(prior.weights) <= 16 or len(blocks) < 4 or np.ptp(prior.means) == 0:
+        yield from ((block, slice(None)) for block in blocks)
+        return
+    place = np.sort(prior.means).searchsorted(x)
+    key = (sigma > np.median(sigma[blocks[0]])) * (len(prior.means) + 1) + place
+    order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+    for rows in (order[block] for block in blocks):
+        yield rows, _components_in_reach(prior, x[rows], sigma[rows])
+
+
+def _components_in_reach(prior: MixturePrior, x: Array, sigma: Array) -> Indices:
+    """Compare each component's greatest density on these rows with the best one's least."""
+    above, below = prior.means - x.min(), x.max() - prior.means
+    nearest, farthest = np.maximum(-np.minimum(above, below), 0), np.maximum(above, below)
+    narrow, wide = (prior.scales**2 + noise**2 for noise in (sigma.min(), sigma.max()))
+    greatest = np.log(prior.weights) - 0.5 * (nearest**2 / wide + np.log(narrow))
+    least = np.log(prior.weights) - 0.5 * (farthest**2 / narrow + np.log(wide))
+    return np.flatnonzero(greatest >= least.max() - _NEGLIGIBLE)
