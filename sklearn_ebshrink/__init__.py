@@ -1,9 +1,11 @@
 """Empirical Bayes shrinkage of noisy estimates, as scikit-learn estimators."""
 
-from . import datasets, exceptions, metrics
+from . import datasets, exceptions, metrics, preprocessing
 from ._core.base import BaseShrinker
 from ._core.prior import MixturePrior
+from ._multivariate import multivariate_tweedie
 from .combining import AutoShrinker, RegressorShrinker
+from .counts import CountNPMLE, ExponentialFamilyNEST
 from .kernel import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
 from .linear import (
     DummyShrinker,
@@ -26,7 +28,9 @@ __all__ = [
     "AdaptiveShrinkage",
     "AutoShrinker",
     "BaseShrinker",
+    "CountNPMLE",
     "DummyShrinker",
+    "ExponentialFamilyNEST",
     "FayHerriot",
     "GroupLinear",
     "GroupedTweedie",
@@ -43,4 +47,6 @@ __all__ = [
     "datasets",
     "exceptions",
     "metrics",
+    "multivariate_tweedie",
+    "preprocessing",
 ]

@@ -20,7 +20,7 @@ import sklearn_ebshrink as eb
 from .helpers import SHRINKERS, over, sample, shrink
 
 estimator = over(SHRINKERS)
-CHECKED = [*SHRINKERS, eb.RegressorShrinker()]
+CHECKED = [*SHRINKERS, eb.RegressorShrinker(), eb.CountNPMLE(), eb.ExponentialFamilyNEST()]
 
 
 # The checks feed arbitrary columns, of which the estimators rightly warn.

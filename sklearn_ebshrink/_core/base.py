@@ -1,78 +1,20 @@
-"""The base classes. They own the public methods, the awkward rows and the change of units."""
+"""The base class for normal means: public methods, awkward rows and the change of units."""
 
 from __future__ import annotations
 
-from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .blocks import map_blocks, single_threaded_blas
+from .blocks import map_blocks
+from .estimator import ColumnEstimator
 from .rows import Array, Mask, Rows, Training, Units
 from .rule import RescaledRule, Rule, stein_risk
 from .validation import read_rows, require_enough_rows, warn_of_no_signal
-
-
-class ColumnEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
-    """An estimator that turns each row of a table into one shrunk value."""
-
-    @abstractmethod
-    def predict(self, X: ArrayLike) -> Any:
-        """Return one value per row."""
-
-    def transform(self, X: ArrayLike) -> Array:
-        """Return the result of :meth:`predict` as a column.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The same columns as in :meth:`fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 1)
-        """
-        return self.predict(X)[:, np.newaxis]
-
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
-        """Name the output after the first input column.
-
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            Names of the input columns. They must match those seen in :meth:`fit`.
-
-        Returns
-        -------
-        ndarray of shape (1,)
-            ``"<name of column 0>_shrunk"``.
-        """
-        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array([f"{names[0]}_shrunk"], dtype=object)
-
-    @contextmanager
-    def _fitting(self) -> Iterator[None]:
-        """Put the previous state back if the fit fails."""
-        previous = vars(self).copy()
-        try:
-            with single_threaded_blas():
-                yield
-        except BaseException:
-            self.__dict__ = previous
-            raise
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        # True of column 1 only, but scikit-learn has no tag for a single column.
-        tags.input_tags.positive_only = True
-        return tags
 
 
 class BaseShrinker(ColumnEstimator):

@@ -31,6 +31,13 @@ _SHARED = {
         prior_ : MixturePrior
             The normal prior of ``mu - covariates @ coef_``.
         """,
+    "smoothing_parameter": """
+        smoothing : "auto", float or list of float, default="auto"
+            The least standard deviation of the prior's components, as a fraction of that of the
+            whole prior. Zero gives the Kiefer-Wolfowitz estimator, whose intervals are too short
+            if the true prior is continuous. So the search takes the most smoothing whose score
+            is within one standard error of the best.
+        """,
     "solver_parameters": """
         tol : float, default=1e-6
             The solver stops when the mean log-likelihood is provably within this of its maximum.

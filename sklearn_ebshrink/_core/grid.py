@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .parameters import candidates
 from .rows import Array, Rows
 
 _EVEN_QUANTILES = 120
+_SMOOTHING = (0.85, 0.6, 0.4, 0.2, 0.1, 0.05, 0.0)
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array | float) -> Any:
@@ -22,7 +24,24 @@ def small_sigma(rows: Rows) -> float:
     return float(weighted_quantiles(rows.sigma, rows.weights, 0.02))
 
 
-def quantile_grid(rows: Rows, step: float) -> Array:
+def component_grid(rows: Rows, detail: float, width: float) -> tuple[Array, Array]:
+    """The centres and standard deviations of components that are at least `width` wide.
+
+    They lie no closer than `detail`. Where they lie further apart, they widen to cover the gaps.
+    """
+    centers = _quantile_grid(rows, max(detail, width / 2))
+    if len(centers) == 1:
+        return centers, np.full(1, width, dtype=float)
+    gaps = np.diff(centers)
+    nearest = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
+    return centers, np.sqrt(np.maximum(nearest**2 / 4 - 1.01 * detail**2, width**2))
+
+
+def smoothing_candidates(smoothing: Any) -> Any:
+    return candidates("smoothing", smoothing, lambda: _SMOOTHING, at_least=0)
+
+
+def _quantile_grid(rows: Rows, step: float) -> Array:
     """Quantiles of `x`, out to its extremes, rounded to multiples of `step`.
 
     The number of points is bounded, and an outlier costs the other rows none of them.

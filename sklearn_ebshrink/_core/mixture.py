@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .rows import Array
+from .rows import Array, Indices
 
 _MAX_QUANTILE_STEPS = 100
 
@@ -75,9 +75,8 @@ class RowMixtures:
             hit = (below < level) & (level <= at_most)
             result[rows[hit]] = atom[hit]
         rest = np.flatnonzero(np.isnan(result))
-        result[rest] = self._select(rest)._solve(
-            level, guess[rest], low[rest], high[rest], 1e-9 * sd[rest]
-        )
+        bounds = guess[rest], low[rest], high[rest], 1e-9 * sd[rest]
+        result[rest] = invert_cdf(self._select(rest)._cdf_and_density, level, *bounds)
         return result
 
     def interval(self, coverage: float) -> Array:
@@ -88,17 +87,10 @@ class RowMixtures:
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draws of shape ``(n_rows, n_samples)``."""
-        n_rows = self.weights.shape[1]
-        uniform = random.uniform(size=(n_rows, n_samples))
-        component = np.zeros((n_rows, n_samples), dtype=np.intp)
-        cumulative = np.cumsum(self.weights, axis=0)
-        for edge in cumulative[:-1] / cumulative[-1]:
-            component += uniform >= edge[:, np.newaxis]
-        rows = np.arange(n_rows)[:, np.newaxis]
-        noise = random.standard_normal(uniform.shape)
-        return self.means[component, rows] + self.scales[component, rows] * noise
+        drawn = draw_components(self.weights, n_samples, random)
+        return random.normal(self.means[drawn], self.scales[drawn])
 
-    def _select(self, rows: np.ndarray) -> RowMixtures:
+    def _select(self, rows: Indices) -> RowMixtures:
         return RowMixtures(*(a.take(rows, axis=1) for a in (self.weights, self.means, self.scales)))
 
     def _z_scores(self, value: Array | float) -> Array:
@@ -106,26 +98,47 @@ class RowMixtures:
         steps = np.where(gap >= 0, np.inf, -np.inf)
         return np.divide(gap, self.scales, out=steps, where=self.scales > 0)
 
-    def _solve(
-        self, level: float, guess: Array, low: Array, high: Array, tolerance: Array
-    ) -> Array:
-        """Newton's method, with bisection whenever it leaves the bracket or stalls."""
-        result, active, mixture = guess.copy(), np.arange(len(guess)), self
-        last_move = high - low
-        for _ in range(_MAX_QUANTILE_STEPS):
-            z = np.clip(mixture._z_scores(guess), -37, 37)
-            excess = (mixture.weights * ndtr(z)).sum(axis=0) - level
-            heights = mixture.weights / np.where(mixture.scales > 0, mixture.scales, np.inf)
-            density = (heights * np.exp(-0.5 * z**2)).sum(axis=0) / np.sqrt(2 * np.pi)
-            low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
-            quick = np.abs(excess) < 0.7 * last_move * density
-            newton = guess - np.divide(excess, density, out=np.zeros(len(guess)), where=quick)
-            moved = np.where(quick & (low <= newton) & (newton <= high), newton, (low + high) / 2)
-            result[active], last_move = moved, np.abs(moved - guess)
-            going = np.flatnonzero(last_move > tolerance)
-            if len(going) == 0:
-                break
-            mixture = mixture._select(going)
-            active, guess, low, high = active[going], moved[going], low[going], high[going]
-            last_move, tolerance = last_move[going], tolerance[going]
-        return result
+    def _cdf_and_density(self, value: Array, rows: Indices) -> tuple[Array, Array]:
+        part = self._select(rows)
+        z = np.clip(part._z_scores(value), -37, 37)
+        heights = part.weights / np.where(part.scales > 0, part.scales, np.inf)
+        density = (heights * np.exp(-0.5 * z**2)).sum(axis=0) / np.sqrt(2 * np.pi)
+        return (part.weights * ndtr(z)).sum(axis=0), density
+
+
+def draw_components(
+    weights: Array, n_samples: int, random: np.random.RandomState
+) -> tuple[Indices, Indices]:
+    """Indices into arrays shaped like `weights` that pick `n_samples` components for each row."""
+    uniform = random.uniform(size=(weights.shape[1], n_samples))
+    component = np.zeros(uniform.shape, dtype=np.intp)
+    cumulative = np.cumsum(weights, axis=0)
+    for edge in cumulative[:-1] / cumulative[-1]:
+        component += uniform >= edge[:, np.newaxis]
+    return component, np.arange(len(uniform))[:, np.newaxis]
+
+
+def invert_cdf(
+    cdf_and_density: Callable[[Array, Indices], tuple[Array, Array]],
+    level: float,
+    guess: Array,
+    low: Array,
+    high: Array,
+    tolerance: Array,
+) -> Array:
+    """Newton's method for each row, with bisection whenever it leaves the bracket or stalls."""
+    result, active, last_move = guess.copy(), np.arange(len(guess)), high - low
+    for _ in range(_MAX_QUANTILE_STEPS):
+        cdf, density = cdf_and_density(guess, active)
+        excess = cdf - level
+        low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
+        quick = np.abs(excess) < 0.7 * last_move * density
+        newton = guess - np.divide(excess, density, out=np.zeros(len(guess)), where=quick)
+        moved = np.where(quick & (low <= newton) & (newton <= high), newton, (low + high) / 2)
+        result[active], last_move = moved, np.abs(moved - guess)
+        going = np.flatnonzero(last_move > tolerance[active])
+        if len(going) == 0:
+            break
+        active, guess, last_move = active[going], moved[going], last_move[going]
+        low, high = low[going], high[going]
+    return result

@@ -14,6 +14,7 @@ from ..exceptions import IgnoredColumnsWarning, NoSignalWarning
 from .rows import Array, Mask, Rows
 
 MIN_ROWS = 3
+_NORMAL_LAYOUT = "Column 0 holds the estimates x and column 1 their standard errors sigma."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,11 @@ class Table:
 
     def reject_negative(self, column: int, hint: str) -> None:
         self.reject(column, self.values[:, column] < 0, "Negative values in data", hint)
+
+    def reject_excess_successes(self, column: int) -> None:
+        """`column` holds successes and the next one their trials."""
+        bad = self.values[:, column] > self.values[:, column + 1]
+        self.reject(column, bad, "More successes than trials", "Are the columns swapped?")
 
     def reject_infinite(self, column: int) -> None:
         bad = np.isinf(self.values[:, column])
@@ -69,9 +75,8 @@ def read_table(
 
 def read_rows(estimator: BaseEstimator, X: Any, *, reset: bool, use_covariates: bool) -> Rows:
     """Split `X` into checked columns. NaN, and zero or infinite sigma, pass through."""
-    layout = "Column 0 holds the estimates x and column 1 their standard errors sigma."
-    table = read_table(estimator, X, reset=reset, layout=layout)
-    table.reject_negative(1, f"{layout} Are the columns swapped?")
+    table = read_table(estimator, X, reset=reset, layout=_NORMAL_LAYOUT)
+    table.reject_negative(1, f"{_NORMAL_LAYOUT} Are the columns swapped?")
     table.reject_infinite(0)
     values = table.values
     stop = values.shape[1] if use_covariates else 2
@@ -92,11 +97,11 @@ def warn_of_ignored_columns(table: Table) -> None:
         )
 
 
-def warn_of_no_signal(owner: str) -> None:
+def warn_of_no_signal(owner: str, layout: str = _NORMAL_LAYOUT) -> None:
     warnings.warn(
-        f"{owner} found no more spread in x than sigma explains. The fitted prior is a point, so "
-        "all estimates are equal, or lie on the fitted regression. If that is a surprise, check "
-        "that column 1 holds standard errors of x, not variances or raw standard deviations.",
+        f"{owner} found no more spread in the data than their noise explains. The fitted prior "
+        "is a point, so all estimates are equal, or lie on the fitted regression. If that is a "
+        f"surprise, check the columns. {layout}",
         NoSignalWarning,
         stacklevel=2,
     )

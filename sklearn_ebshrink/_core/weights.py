@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 from sklearn.exceptions import ConvergenceWarning
 
 from .parameters import check_number
+from .prior import normalize_logs
 from .rows import Array
 
 _STARTING_COMPONENTS = 24
@@ -59,6 +60,13 @@ class Solver:
             entering = (pull > 1) & (pull >= padded[:-2]) & (pull >= padded[2:])
             active = np.flatnonzero((weights > 0) | entering)
             weights[active] = _newton_step(likelihoods[active] / marginal, shares, weights[active])
+
+    def solve_logs(self, logs: Array, counts: Array) -> Solution:
+        """The same on log-likelihoods, which are overwritten."""
+        likelihoods, log_totals = normalize_logs(logs)
+        solution = self.solve(likelihoods, counts)
+        offset = float(counts @ log_totals / counts.sum())
+        return replace(solution, log_likelihood=solution.log_likelihood + offset)
 
     def warn_if_short(self, solution: Solution, owner: str) -> None:
         if solution.gap > self.tol:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from .._core.parameters import check_option
+from .._core.parameters import candidates, check_option
 from .._core.rows import Array, Rows
 from .._core.summaries import spaced_sample
 from .._core.ties import Lattice
@@ -23,6 +25,16 @@ def use_binning(algorithm: str, n_rows: int) -> bool:
     return algorithm == "binned" or (algorithm == "auto" and n_rows > _AUTO_EXACT_ROWS)
 
 
+def plane_choices(bandwidth: Any, sigma_bandwidth: Any, rows: Rows, unit: float) -> dict[str, Any]:
+    """The candidates for NEST's two bandwidths. `unit` is the user's sigma per standard one."""
+    return {
+        "bandwidth": candidates("bandwidth", bandwidth, lambda: bandwidth_grid(rows, 6), above=0),
+        "sigma_bandwidth": candidates(
+            "sigma_bandwidth", sigma_bandwidth, lambda: unit * _sigma_bandwidth_grid(rows), above=0
+        ),
+    }
+
+
 def bandwidth_grid(rows: Rows, n_candidates: int) -> Array:
     """Multiples of sigma, upward from the least one at which SURE can be trusted.
 
@@ -33,7 +45,7 @@ def bandwidth_grid(rows: Rows, n_candidates: int) -> Array:
     return max(1 / np.sqrt(np.log(len(rows))), lattice_floor) * 1.25 ** np.arange(n_candidates)
 
 
-def sigma_bandwidth_grid(rows: Rows) -> Array:
+def _sigma_bandwidth_grid(rows: Rows) -> Array:
     """Fractions of the spread of sigma.
 
     A row that borrows the narrow kernels of far more precise rows gets a wild shift, so the

@@ -52,8 +52,6 @@ class TweedieRule:
 
 
 class BaseTweedie(SearchMixin, BaseShrinker):
-    _n_bandwidths = 12
-
     def __init__(
         self,
         bandwidth: Tunable = "auto",
@@ -79,7 +77,7 @@ class BaseTweedie(SearchMixin, BaseShrinker):
 
     def _choices(self, data: Training) -> dict[str, Any]:
         """The candidates of each tunable parameter."""
-        automatic = partial(bandwidth_grid, data.rows, self._n_bandwidths)
+        automatic = partial(bandwidth_grid, data.rows, n_candidates=12)
         return {"bandwidth": candidates("bandwidth", self.bandwidth, automatic, above=0)}
 
     @abstractmethod

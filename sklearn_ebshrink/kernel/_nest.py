@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import is_noisy
 from .._core.cells import Resolution
-from .._core.parameters import Tunable, candidates, check_option
+from .._core.parameters import Tunable, check_option
 from .._core.rows import Array, Rows, Training
 from .._core.search import Grid
-from .._smoothing.bandwidths import sigma_bandwidth_grid
+from .._smoothing.bandwidths import plane_choices
 from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
 from ._base import BaseTweedie, TweedieRule, kernel_docs
 
@@ -57,8 +57,6 @@ class NEST(BaseTweedie):
     True
     """
 
-    _n_bandwidths = 6
-
     def __init__(
         self,
         bandwidth: Tunable = "auto",
@@ -87,11 +85,7 @@ class NEST(BaseTweedie):
         self.sigma_bandwidth = sigma_bandwidth
 
     def _choices(self, data: Training) -> dict[str, Any]:
-        def automatic() -> Array:
-            return abs(data.units.scale) * sigma_bandwidth_grid(data.rows)
-
-        widths = candidates("sigma_bandwidth", self.sigma_bandwidth, automatic, above=0)
-        return super()._choices(data) | {"sigma_bandwidth": widths}
+        return plane_choices(self.bandwidth, self.sigma_bandwidth, data.rows, abs(data.units.scale))
 
     def _smoother(self, data: Training) -> _PlaneSmoother:
         return _PlaneSmoother(abs(data.units.scale))

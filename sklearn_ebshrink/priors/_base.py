@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core.cells import Cells, thin
-from .._core.parameters import Tunable, candidates
+from .._core.grid import smoothing_candidates
+from .._core.parameters import Tunable
 from .._core.posterior import PosteriorShrinker
 from .._core.rows import Array, Rows, Training
 from .._core.rule import stein_risk
@@ -17,7 +18,6 @@ from .._core.weights import Solver
 from ._likelihood import MAX_UNBINNED_ROWS, RESOLUTION, PriorFit, compress, fit_nonparametric
 from ._rule import DensityFloor, floored_shift
 
-_SMOOTHING = (0.85, 0.6, 0.4, 0.2, 0.1, 0.05, 0.0)
 # Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
 _SEARCH_CELLS = 1000
 
@@ -60,14 +60,11 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
     def _uses_covariates(self) -> bool:
         return True
 
-    def _smoothing_candidates(self) -> Any:
-        return candidates("smoothing", self.smoothing, lambda: _SMOOTHING, at_least=0)
-
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
         best = self._search(
             residuals,
-            {"smoothing": self._smoothing_candidates()},
+            {"smoothing": smoothing_candidates(self.smoothing)},
             partial(_held_out_sure, floor, self._solver),
             resolution=RESOLUTION if len(residuals.rows) > MAX_UNBINNED_ROWS else None,
             prefer_larger="smoothing",

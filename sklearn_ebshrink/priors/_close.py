@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.blocks import slices
+from .._core.docs import with_shared_docs
+from .._core.grid import smoothing_candidates
 from .._core.parameters import Tunable, check_flag, check_option
 from .._core.prior import MixturePrior
 from .._core.rows import Array, Rows, Training, Units
 from .._core.weights import Solution
 from ._base import NonparametricShrinker
-from ._likelihood import PriorFit, solver_docs
+from ._likelihood import PriorFit
 from ._location_scale import LocationScale, fit_curves, fit_plane, flat_frame
 from ._rule import BayesRule, DensityFloor
 
 
-@solver_docs
+@with_shared_docs()
 class CLOSE(NonparametricShrinker):
     """Conditional location-scale empirical Bayes: ``mu = m + s * tau``, with a prior on tau.
 
@@ -85,7 +87,7 @@ class CLOSE(NonparametricShrinker):
     def _fit_rule(self, data: Training) -> BayesRule:
         check_option("prior", self.prior, ("npmle", "normal"))
         check_flag("curves", self.curves)
-        self._smoothing_candidates()
+        smoothing_candidates(self.smoothing)
         plane, variance, inliers = fit_plane(data.rows)
         frame = fit_curves(plane, variance, inliers) if self.curves else flat_frame(plane, variance)
         del inliers

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.cells import Cells, Resolution, bin_rows, thin
-from .._core.docs import with_shared_docs
-from .._core.grid import quantile_grid, small_sigma
-from .._core.prior import MixturePrior, log_likelihoods, normalize_logs
+from .._core.grid import component_grid, small_sigma
+from .._core.prior import MixturePrior, log_likelihoods
 from .._core.rows import Array, Rows
 from .._core.weights import Solution, Solver
 from ._rule import DensityFloor
@@ -39,14 +38,6 @@ def compress(rows: Rows, max_cells: int = 3000) -> Cells:
     return replace(cells, sigma=np.sqrt(variance), x_variance=zeros, sigma_variance=zeros)
 
 
-def solve_for_weights(logs: Array, counts: Array, solver: Solver) -> Solution:
-    """Solve on log-likelihoods, which are overwritten."""
-    likelihoods, log_totals = normalize_logs(logs)
-    solution = solver.solve(likelihoods, counts)
-    offset = float(counts @ log_totals / counts.sum())
-    return replace(solution, log_likelihood=solution.log_likelihood + offset)
-
-
 def used_components(weights: Array, means: Array, scales: Array) -> MixturePrior:
     used = weights > 0
     return MixturePrior(weights[used], means[used], scales[used])
@@ -54,12 +45,7 @@ def used_components(weights: Array, means: Array, scales: Array) -> MixturePrior
 
 def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: Solver) -> PriorFit:
     """The maximum-likelihood mixture of normals whose standard deviation is at least `width`."""
-    detail = small_sigma(cells) / 4
-    means = quantile_grid(cells, max(detail, width / 2))
-    # Where the grid is coarser than the noise, components widen to cover the gaps.
-    gaps = np.diff(means) if len(means) > 1 else np.zeros(1)
-    nearest = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))[: len(means)]
-    scales = np.maximum(np.sqrt(np.maximum(nearest**2 / 4 - 1.01 * detail**2, 0)), width)
+    means, scales = component_grid(cells, small_sigma(cells) / 4, width)
     if width == 0:
         # With this atom on the grid, data without signal give exactly a point.
         center = np.average(cells.x, weights=cells.count / cells.sigma**2)
@@ -80,14 +66,3 @@ def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: S
     log_likelihood = solution.log_likelihood + np.average(peak, weights=cells.count)
     prior = used_components(solution.weights, means, scales)
     return PriorFit(prior, replace(solution, log_likelihood=float(log_likelihood)))
-
-
-solver_docs = with_shared_docs(
-    smoothing_parameter="""
-    smoothing : "auto", float or list of float, default="auto"
-        The least standard deviation of the prior's components, as a fraction of that of the
-        whole prior. Zero gives the Kiefer-Wolfowitz estimator, whose intervals are too short
-        if the true prior is continuous. So the search takes the most smoothing whose SURE is
-        within one standard error of the best.
-    """,
-)

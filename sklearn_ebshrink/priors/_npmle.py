@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core.docs import with_shared_docs
 from .._core.regression import Basis, Plane
 from .._core.rows import Array, Rows, Training
 from .._core.summaries import spaced_sample
 from .._core.weights import Solver
 from ._base import NonparametricShrinker
-from ._likelihood import compress, fit_nonparametric, solver_docs
+from ._likelihood import compress, fit_nonparametric
 from ._location_scale import LocationScale, fit_plane
 from ._rule import BayesRule, DensityFloor, floored_shift
 from ._shift import posterior_shift
@@ -20,7 +21,7 @@ _MAX_REFINING_ROWS = 100_000
 _MAX_REFINING_ROUNDS = 20
 
 
-@solver_docs
+@with_shared_docs()
 class NPMLE(NonparametricShrinker):
     """The prior of any shape that has the greatest likelihood (Kiefer and Wolfowitz).
 

@@ -18,7 +18,7 @@ from .._core.prior import MixturePrior, log_likelihoods, responsibilities
 from .._core.regression import Plane
 from .._core.rows import Array, Training
 from ._base import MixtureShrinker
-from ._likelihood import PriorFit, compress, solve_for_weights, used_components
+from ._likelihood import PriorFit, compress, used_components
 from ._location_scale import LocationScale
 from ._rule import NO_FLOOR, BayesRule
 
@@ -119,7 +119,7 @@ class AdaptiveShrinkage(UnimodalShrinker):
         if self.null_weight > 1:  # rows that only the atom can explain
             logs = np.column_stack([logs, np.where(scales == 0, 0, -np.inf)])
             counts = np.append(counts, self.null_weight - 1)
-        solution = solve_for_weights(logs, counts, self._solver)
+        solution = self._solver.solve_logs(logs, counts)
         return PriorFit(used_components(solution.weights, means, scales), solution)
 
 
@@ -181,7 +181,7 @@ class SpikeSlab(UnimodalShrinker):
         def fit_with(log_std: float) -> PriorFit:
             slab = _SLABS[self.slab].affine(0, np.exp(log_std))
             logs = np.array([spike, responsibilities(slab, cells.x, cells.sigma)[1]])
-            solution = solve_for_weights(logs, cells.count, self._solver)
+            solution = self._solver.solve_logs(logs, cells.count)
             weights = np.append(solution.weights[0], solution.weights[1] * slab.weights)
             scales = np.append(0, slab.scales)
             return PriorFit(used_components(weights, np.zeros(len(scales)), scales), solution)

@@ -1,0 +1,93 @@
+"""Tweedie's formula for vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._core.blocks import matrix_slices
+from ._core.prior import normalize_logs
+from ._core.rows import Array
+
+
+def multivariate_tweedie(
+    x: ArrayLike,
+    covariance: ArrayLike,
+    *,
+    weights: ArrayLike,
+    means: ArrayLike,
+    covariances: ArrayLike | None = None,
+) -> Array:
+    """Return the posterior mean of `mu` given ``x ~ N(mu, covariance)``, under a given prior.
+
+    It is ``x + covariance @ grad(log f)(x)``, where ``f`` is the marginal density: Theorem 1 of
+    Fu, Sun and James (2020).
+
+    Parameters
+    ----------
+    x : array-like of shape (n_dims,) or (n_samples, n_dims)
+        The observed vectors. One with NaN gives NaN.
+    covariance : array-like of shape (n_dims, n_dims) or (n_samples, n_dims, n_dims)
+        The positive definite covariance of the noise, shared or for each vector.
+    weights : array-like of shape (n_components,)
+        The weights of the prior, a mixture of normals. They sum to one.
+    means : array-like of shape (n_components, n_dims)
+        The means of its components.
+    covariances : array-like of shape (n_components, n_dims, n_dims), default=None
+        Their covariances, which may be singular. By default the components are atoms.
+
+    Returns
+    -------
+    ndarray
+        Shaped like `x`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> prior = {"weights": [1], "means": [[0, 0]], "covariances": [np.eye(2)]}
+    >>> multivariate_tweedie([2, 4], np.eye(2), **prior)
+    array([1., 2.])
+    """
+    observed, shares = np.asarray(x, dtype=float), np.asarray(weights, dtype=float)
+    if observed.ndim not in (1, 2) or np.isinf(observed).any():
+        raise ValueError("x must be a vector or a table of vectors, with no infinite value.")
+    if shares.ndim != 1 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
+        raise ValueError("weights must be one-dimensional, non-negative and sum to 1.")
+    vectors = np.atleast_2d(observed)
+    (n, d), k = vectors.shape, len(shares)
+    centers = _checked("means", means, (k, d))
+    noise = _checked_covariances("covariance", covariance, (d, d), (n, d, d))
+    spreads = _checked_covariances(
+        "covariances", np.zeros((k, d, d)) if covariances is None else covariances, (k, d, d)
+    )
+    if (np.linalg.eigvalsh(noise) <= 0).any():
+        raise ValueError("covariance must be positive definite.")
+
+    used, result = shares > 0, np.empty((n, d))
+    for block in matrix_slices(n, k * d * d):
+        own_noise = noise if noise.ndim == 2 else noise[block]
+        marginal = spreads[used, np.newaxis] + own_noise
+        gaps = centers[used, np.newaxis] - vectors[block]
+        gradients = (np.linalg.inv(marginal) @ gaps[..., np.newaxis])[..., 0]
+        logs = -0.5 * ((gaps * gradients).sum(axis=2) + np.linalg.slogdet(marginal)[1])
+        posterior = normalize_logs(logs + np.log(shares[used, np.newaxis]))[0]
+        gradient = np.einsum("kn,knd->nd", posterior, gradients)
+        result[block] = vectors[block] + (own_noise @ gradient[..., np.newaxis])[..., 0]
+    return result.reshape(observed.shape)
+
+
+def _checked(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    array = np.asarray(value, dtype=float)
+    if array.shape not in shapes or not np.isfinite(array).all():
+        wanted = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} must be finite and of shape {wanted}; got shape {array.shape}.")
+    return array
+
+
+def _checked_covariances(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    matrices = _checked(name, value, *shapes)
+    rounding = 1e-8 * np.abs(matrices).max(axis=(-2, -1), keepdims=True)
+    is_symmetric = (np.abs(matrices - matrices.swapaxes(-2, -1)) <= rounding).all()
+    if not is_symmetric or (np.linalg.eigvalsh(matrices) < -rounding[..., 0]).any():
+        raise ValueError(f"{name} must be symmetric and have no negative eigenvalue.")
+    return matrices

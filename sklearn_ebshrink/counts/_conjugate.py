@@ -1,0 +1,181 @@
+"""Mixtures of gamma priors for Poisson rates, and of beta priors for binomial probabilities."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+from scipy.special import betaln, gammaln, xlogy
+
+from .._core.mixture import draw_components, invert_cdf
+from .._core.prior import normalize_logs
+from .._core.rows import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class ConjugateMixture(ABC):
+    """A prior, with arrays of shape ``(n_components,)``, or posteriors, with a column per row."""
+
+    weights: Array
+    alpha: Array
+    beta: Array
+
+    @classmethod
+    @abstractmethod
+    def around(cls, centers: Array, widths: Array) -> Self:
+        """Equal components with about these centres and widths on the variance-stabilised scale."""
+
+    @staticmethod
+    @abstractmethod
+    def stabilized(rate: Array) -> Array:
+        """A rate on the variance-stabilised scale."""
+
+    @abstractmethod
+    def _with_vague_component(self) -> tuple[Array, Array]: ...
+
+    @staticmethod
+    @abstractmethod
+    def _evidence(x: Array, known: Array) -> tuple[Array, Array]:
+        """What a row adds to beta, and the log of the constant factor of its likelihood."""
+
+    @staticmethod
+    @abstractmethod
+    def _log_normalizer(alpha: Array, beta: Array) -> Array: ...
+
+    @staticmethod
+    @abstractmethod
+    def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:
+        """SciPy's distribution and its arguments."""
+
+    @abstractmethod
+    def _moments(self) -> tuple[Array, Array]: ...
+
+    def with_outliers(self, share: float) -> Self:
+        """Add a vague component, so that a row unlike all others keeps its own rate."""
+        return type(self)(
+            np.append((1 - share) * self.weights, share), *self._with_vague_component()
+        )
+
+    def reweighted(self, weights: Array) -> Self:
+        used = weights > 0
+        return type(self)(weights[used], self.alpha[used], self.beta[used])
+
+    def log_likelihoods(self, x: Array, known: Array) -> Array:
+        """The log probability of each row under each component of this prior."""
+        added, constant = self._evidence(x, known)
+        alpha, beta = self.alpha[:, np.newaxis], self.beta[:, np.newaxis]
+        return (
+            self._log_normalizer(alpha + x, beta + added)
+            - self._log_normalizer(alpha, beta)
+            + constant
+        )
+
+    def update(self, x: Array, known: Array) -> tuple[Self, Array]:
+        """The rows' posteriors under this prior, and their log marginal probabilities."""
+        logs = self.log_likelihoods(x, known) + np.log(self.weights)[:, np.newaxis]
+        weights, log_marginal = normalize_logs(logs)
+        beta = self.beta[:, np.newaxis] + self._evidence(x, known)[0]
+        return type(self)(weights, self.alpha[:, np.newaxis] + x, beta), log_marginal
+
+    def component_means(self) -> Array:
+        return self._moments()[0]
+
+    def mean(self) -> Array:
+        return (self.weights * self.component_means()).sum(axis=0)
+
+    def std(self) -> Array:
+        means, variances = self._moments()
+        return np.sqrt((self.weights * (variances + (means - self.mean()) ** 2)).sum(axis=0))
+
+    def quantile(self, level: float) -> Array:
+        def cdf_and_density(value: Array, rows: Indices) -> tuple[Array, Array]:
+            weights = self.weights[:, rows]
+            matters = weights > 1e-13
+            row = matters.nonzero()[1]
+            law, arguments = self._distribution(
+                self.alpha[:, rows][matters], self.beta[:, rows][matters]
+            )
+            terms = law.cdf(value[row], **arguments), np.exp(law.logpdf(value[row], **arguments))
+            cdf, density = (np.bincount(row, weights[matters] * term) for term in terms)
+            return cdf, density
+
+        # Cantelli's inequality brackets the quantile of any distribution.
+        mean, std, odds = self.mean(), self.std(), np.sqrt(level / (1 - level))
+        law, arguments = self._distribution(self.alpha[0], self.beta[0])
+        low, high = np.clip([mean - std / odds, mean + std * odds], *law.support(**arguments))
+        return invert_cdf(cdf_and_density, level, (low + high) / 2, low, high, 1e-9 * std)
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        drawn = draw_components(self.weights, n_samples, random)
+        law, arguments = self._distribution(self.alpha[drawn], self.beta[drawn])
+        return law.rvs(**arguments, size=drawn[0].shape, random_state=random)
+
+
+class GammaMixture(ConjugateMixture):
+    """`alpha` holds the shapes of gamma distributions, and `beta` their rates."""
+
+    @classmethod
+    def around(cls, centers: Array, widths: Array) -> Self:
+        beta = 0.25 / widths**2
+        return cls(np.full(len(beta), 1 / len(beta)), beta * centers**2 + 0.5, beta)
+
+    @staticmethod
+    def stabilized(rate: Array) -> Array:
+        return np.sqrt(rate)
+
+    def _with_vague_component(self) -> tuple[Array, Array]:
+        rate = 0.05 / float(self.component_means().max())
+        return np.r_[self.alpha, 0.5], np.r_[self.beta, rate]
+
+    @staticmethod
+    def _evidence(x: Array, known: Array) -> tuple[Array, Array]:
+        return known, xlogy(x, known) - gammaln(x + 1)
+
+    @staticmethod
+    def _log_normalizer(alpha: Array, beta: Array) -> Array:
+        return gammaln(alpha) - alpha * np.log(beta)
+
+    @staticmethod
+    def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:
+        return stats.gamma, {"a": alpha, "scale": 1 / beta}
+
+    def _moments(self) -> tuple[Array, Array]:
+        means = self.alpha / self.beta
+        return means, means / self.beta
+
+
+class BetaMixture(ConjugateMixture):
+    """`alpha` and `beta` hold the two shapes of beta distributions."""
+
+    @classmethod
+    def around(cls, centers: Array, widths: Array) -> Self:
+        trials = 0.25 / widths**2
+        alpha, beta = trials * np.sin(centers) ** 2 + 0.5, trials * np.cos(centers) ** 2 + 0.5
+        return cls(np.full(len(beta), 1 / len(beta)), alpha, beta)
+
+    @staticmethod
+    def stabilized(rate: Array) -> Array:
+        return np.arcsin(np.sqrt(np.minimum(rate, 1)))
+
+    def _with_vague_component(self) -> tuple[Array, Array]:
+        return np.r_[self.alpha, 0.5], np.r_[self.beta, 0.5]
+
+    @staticmethod
+    def _evidence(x: Array, known: Array) -> tuple[Array, Array]:
+        failures = np.maximum(known - x, 0)
+        return failures, -betaln(x + 1, failures + 1) - np.log1p(known)
+
+    @staticmethod
+    def _log_normalizer(alpha: Array, beta: Array) -> Array:
+        return betaln(alpha, beta)
+
+    @staticmethod
+    def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:
+        return stats.beta, {"a": alpha, "b": beta}
+
+    def _moments(self) -> tuple[Array, Array]:
+        total = self.alpha + self.beta
+        return self.alpha / total, self.alpha * self.beta / (total**2 * (total + 1))

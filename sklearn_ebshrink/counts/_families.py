@@ -1,0 +1,158 @@
+"""Five exponential families, as Tweedie's formula needs them.
+
+With natural parameter eta and carrier ``h``, ``E[eta | x] = (log f)'(x) - (log h)'(x)``. Each
+family smooths on a scale ``y`` where the noise is about ``sigma``, whatever eta is. By the chain
+rule, its estimate is ``unshrunk + gain * score``, where `score` is the slope of the log density
+of ``y``. Throughout, `known` is the exposure, trials, r, shape or beta.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from .._core.rows import Array
+from .._core.validation import Table
+
+# Anscombe's offset, which keeps the scale smooth at a count of zero.
+_OFFSET = 3 / 8
+
+
+class Evaluation(NamedTuple):
+    estimate: Array
+    score: Array
+    score_slope: Array
+
+
+Evaluate = Callable[[Array, Array], Evaluation]
+
+
+class Family(ABC):
+    layout: str
+    upper_limit = np.inf
+
+    def check(self, table: Table) -> None:  # noqa: B027 - most families allow any x >= 0
+        """Reject observations that the family cannot produce."""
+
+    @abstractmethod
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        """Return ``y`` and ``sigma``."""
+
+    @abstractmethod
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        """Return ``unshrunk`` and ``gain``."""
+
+    @abstractmethod
+    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+        """An unbiased estimate of a rule's loss, up to a term that is free of the rule."""
+
+
+class Poisson(Family):
+    layout = "Column 0 holds the counts and column 1 their exposures."
+
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return np.sqrt((x + _OFFSET) / known), 0.5 / np.sqrt(known)
+
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        padded = x + _OFFSET
+        return digamma(x + 1) - np.log(known) - 0.5 / padded, 0.5 / np.sqrt(padded * known)
+
+    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+        """Deviance per unit of exposure, by ``E[exposure * rate * g(x)] = E[x * g(x - 1)]``."""
+        one_fewer = evaluate(np.maximum(x - 1, 0), known).estimate
+        return np.exp(evaluate(x, known).estimate) - x / known * one_fewer
+
+
+class Binomial(Family):
+    layout = "Column 0 holds the successes and column 1 the trials."
+
+    def check(self, table: Table) -> None:
+        table.reject_excess_successes(0)
+
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        y = np.arcsin(np.sqrt((x + _OFFSET) / (known + 2 * _OFFSET)))
+        return y, 0.5 / np.sqrt(known + 0.5)
+
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        successes, failures = x + _OFFSET, known - x + _OFFSET
+        carrier = digamma(x + 1) - digamma(known - x + 1)
+        return carrier - 0.5 / successes + 0.5 / failures, 0.5 / np.sqrt(successes * failures)
+
+    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+        """The log loss on one trial that is left out: data thinning, averaged over all choices."""
+        rest = np.maximum(known - 1, 0)
+        without_success = evaluate(np.maximum(x - 1, 0), rest).estimate
+        without_failure = evaluate(np.minimum(x, rest), rest).estimate
+        rate = x / known
+        return rate * np.logaddexp(0, -without_success) + (1 - rate) * np.logaddexp(
+            0, without_failure
+        )
+
+
+class NegativeBinomial(Family):
+    layout = "Column 0 holds the counts and column 1 their parameter r."
+    upper_limit = 0.0
+
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return np.arcsinh(np.sqrt((x + _OFFSET) / known)), 0.5 / np.sqrt(known)
+
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        padded, total = x + _OFFSET, x + _OFFSET + known
+        carrier = digamma(x + 1) - digamma(x + known)
+        return carrier - 0.5 / padded - 0.5 / total, 0.5 / np.sqrt(padded * total)
+
+    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+        """The deviance in p, by ``E[p * g(x)] = E[x / (x + r - 1) * g(x - 1)]``."""
+        fewer = np.maximum(x - 1, 0)
+        one_fewer = evaluate(fewer, known).estimate
+        return np.exp(evaluate(x, known).estimate) - x / (fewer + known) * one_fewer
+
+
+class _Continuous(Family):
+    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+        """The squared error times ``(sigma**2 / gain)**2``, by Stein's integration by parts."""
+        _, score, slope = evaluate(x, known)
+        return self.stabilize(x, known)[1] ** 4 * (score**2 + 2 * slope)
+
+
+class Gamma(_Continuous):
+    layout = "Column 0 holds the positive observations and column 1 their shapes."
+
+    def check(self, table: Table) -> None:
+        x, shape = table.values[:, :2].T
+        table.reject(0, (x == 0) & (shape > 0), "Zero in data", self.layout)
+
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return np.log(x) - digamma(known), np.sqrt(polygamma(1, known))
+
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return known / x, -1 / x
+
+
+class Beta(_Continuous):
+    """The sufficient statistic is ``log(x)``, and its negative is nearly gamma-distributed."""
+
+    layout = "Column 0 holds observations strictly between 0 and 1, and column 1 their beta."
+
+    def check(self, table: Table) -> None:
+        x, beta = table.values[:, :2].T
+        table.reject(0, ((x == 0) | (x >= 1)) & (beta > 0), "Values outside (0, 1)", self.layout)
+
+    def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return Gamma().stabilize(-np.log(x), known)
+
+    def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
+        return (known - 1) * x / (1 - x) - 1 / np.log(x), 1 / np.log(x)
+
+
+FAMILIES: dict[str, Family] = {
+    "poisson": Poisson(),
+    "binomial": Binomial(),
+    "negative_binomial": NegativeBinomial(),
+    "gamma": Gamma(),
+    "beta": Beta(),
+}

@@ -1,0 +1,228 @@
+"""NEST for exponential families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.cells import bin_rows
+from .._core.docs import with_shared_docs
+from .._core.parameters import Tunable, check_number
+from .._core.rows import Array, Rows, Training, Units
+from .._core.search import Grid
+from .._core.summaries import spaced_sample
+from .._smoothing.bandwidths import plane_choices, use_binning
+from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from ._base import BaseFamilyShrinker
+from ._families import FAMILIES, Evaluation, Family
+
+_MAX_SCORED_ROWS = 2000  # per fold
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Tweedie's formula for a family, given the derivatives of a log density in standard units."""
+
+    family: Family
+    units: Units
+    low: float  # the range of the training rows' unshrunk estimates
+    high: float
+
+    def evaluate(
+        self, derivatives: Callable[[Rows], tuple[Array, Array]], x: Array, known: Array
+    ) -> Evaluation:
+        first, second = derivatives(
+            self.units.standardize(Rows.plain(*self.family.stabilize(x, known)))
+        )
+        score, slope = first / self.units.scale, second / self.units.scale**2
+        unshrunk, gain = self.family.tweedie_terms(x, known)
+        estimate = np.clip(
+            unshrunk + gain * score, np.minimum(self.low, unshrunk), np.maximum(self.high, unshrunk)
+        )
+        return Evaluation(np.minimum(estimate, self.family.upper_limit), score, slope)
+
+    def excess_risk(
+        self, derivatives: Callable[[Rows], tuple[Array, Array]], x: Array, known: Array
+    ) -> Array:
+        """The family's risk estimate, less that of not shrinking."""
+        shrunk, flat = (
+            self.family.risk(x, known, partial(self.evaluate, d)) for d in (derivatives, _flat)
+        )
+        return shrunk - flat
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyRule:
+    formula: Formula
+    density: KernelDensity
+    center: float
+
+    @property
+    def family(self) -> Family:
+        return self.formula.family
+
+    def estimate(self, x: Array, known: Array) -> Array:
+        return self.formula.evaluate(self.density.log_derivatives, x, known).estimate
+
+    def score(self, x: Array, known: Array) -> Array:
+        return -self.formula.excess_risk(self.density.log_derivatives, x, known)
+
+
+@with_shared_docs()
+class ExponentialFamilyNEST(BaseFamilyShrinker):
+    """:class:`NEST` for Poisson, binomial, negative binomial, gamma and beta observations.
+
+    ===================  ==============  ==========  =============================
+    family               column 0        column 1    result: the posterior mean of
+    ===================  ==============  ==========  =============================
+    "poisson"            count           exposure    the log rate
+    "binomial"           successes       trials      the log-odds
+    "negative_binomial"  count           r           log p, for mean r p / (1 - p)
+    "gamma"              value           shape       the rate
+    "beta"               value           beta        alpha
+    ===================  ==============  ==========  =============================
+
+    Parameters
+    ----------
+    family : {"poisson", "binomial", "negative_binomial", "gamma", "beta"}, default="poisson"
+        The distribution of column 0.
+    bandwidth : "auto", float or list of float, default="auto"
+        Width of the kernel, as a multiple of sigma on the family's variance-stabilised scale.
+    sigma_bandwidth : "auto", float or list of float, default="auto"
+        Width of the kernel in that sigma.
+    algorithm : {"auto", "exact", "binned"}, default="auto"
+        As in :class:`NEST`.
+    se_penalty : float, default=2.0
+        The search minimises the mean held-out loss plus this many standard errors.
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    bandwidth_, sigma_bandwidth_ : float
+        The bandwidths in use.
+    %(search_attributes)s
+
+    References
+    ----------
+    Appendix B of Fu, Sun and James (2020), "Nonparametric empirical Bayes estimation on
+    heterogeneous data".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_ebshrink import ExponentialFamilyNEST
+    >>> random = np.random.default_rng(0)
+    >>> exposure, rate = random.uniform(2, 20, 2000), random.gamma(10, 0.1, 2000)
+    >>> X = np.column_stack([random.poisson(exposure * rate), exposure])
+    >>> log_rate = ExponentialFamilyNEST().fit(X).predict(X)
+    >>> bool(((log_rate - np.log(rate)) ** 2).mean() < 0.07)
+    True
+    """
+
+    _families = tuple(FAMILIES)
+
+    def __init__(
+        self,
+        family: str = "poisson",
+        bandwidth: Tunable = "auto",
+        sigma_bandwidth: Tunable = "auto",
+        *,
+        algorithm: str = "auto",
+        se_penalty: float = 2.0,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.family = family
+        self.bandwidth = bandwidth
+        self.sigma_bandwidth = sigma_bandwidth
+        self.algorithm = algorithm
+        self.se_penalty = se_penalty
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the posterior mean of each row's parameter.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The mean over the training rows where column 1 is zero, and NaN for rows with NaN.
+        """
+        return self._map(
+            X,
+            lambda x, known: self.rule_.estimate(x, known),
+            blank=lambda n: np.full(n, self.rule_.center),
+        )
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """Return how much lower the loss is than without shrinking.
+
+        The loss is a deviance for the three count families, and a weighted squared error for the
+        other two. The estimate is unbiased on held-out rows and optimistic on training rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2)
+            The same columns as in :meth:`fit`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better. Above zero, shrinking helps.
+        """
+        return self._mean_score(X)
+
+    def _fit_rule(self, data: Training, family: Family) -> FamilyRule:
+        check_number("se_penalty", self.se_penalty, at_least=0)
+        binned, units = use_binning(self.algorithm, len(data.rows)), Units.of(data.rows)
+        rows, unit = units.standardize(data.rows), abs(units.scale)
+        unshrunk = family.tweedie_terms(*rows.covariates.T)[0]
+        formula = Formula(family, units, float(unshrunk.min()), float(unshrunk.max()))
+        best = self._search(
+            replace(data, rows=rows),
+            plane_choices(self.bandwidth, self.sigma_bandwidth, rows, unit),
+            partial(_held_out_risk, formula, binned),
+            se_penalty=self.se_penalty,
+        )
+        plain = Rows.plain(rows.x, rows.sigma)
+        density = KernelDensity.fit(
+            plain, best["bandwidth"], best["sigma_bandwidth"] / unit, binned
+        )
+        sample = spaced_sample(rows, 10_000).covariates
+        center = formula.evaluate(density.log_derivatives, *sample.T).estimate.mean()
+        return FamilyRule(formula, density, float(center))
+
+
+def _flat(points: Rows) -> tuple[Array, Array]:
+    return np.zeros(len(points)), np.zeros(len(points))
+
+
+def _held_out_risk(
+    formula: Formula, binned: bool, train: Rows, test: Rows, grid: Grid
+) -> tuple[Array, Array]:
+    widths = grid["bandwidth"], [g / abs(formula.units.scale) for g in grid["sigma_bandwidth"]]
+    if binned:
+        train, test = (
+            bin_rows(train, search_resolution(*widths)),
+            spaced_sample(test, _MAX_SCORED_ROWS),
+        )
+    risks = formula.excess_risk(
+        lambda points: grid_log_derivatives(train, points, *widths), *test.covariates.T
+    )
+    return risks, test.weights
