@@ -1,6 +1,6 @@
 """Empirical Bayes shrinkage of noisy estimates, as scikit-learn estimators."""
 
-from . import datasets, exceptions, metrics, preprocessing
+from . import datasets, exceptions, metrics, plot, preprocessing
 from ._core.base import BaseShrinker
 from ._core.prior import MixturePrior
 from ._multivariate import multivariate_tweedie
@@ -48,5 +48,6 @@ __all__ = [
     "exceptions",
     "metrics",
     "multivariate_tweedie",
+    "plot",
     "preprocessing",
 ]

@@ -15,6 +15,9 @@ from sklearn.utils import Tags
 from .blocks import single_threaded_blas
 from .rows import Array
 
+# Raise it when stored state changes, and migrate older states in `__setstate__`.
+FORMAT_VERSION = 1
+
 
 class TableTransformer(TransformerMixin, BaseEstimator):
     """A transformer that lets NaN through, and whose fit happens wholly or not at all."""
@@ -29,6 +32,17 @@ class TableTransformer(TransformerMixin, BaseEstimator):
         except BaseException:
             self.__dict__ = previous
             raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("_format_version") > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored by a later release of sklearn-ebshrink. "
+                "Upgrade to open it."
+            )
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -100,7 +100,7 @@ class ConjugateMixture(ABC):
             )
             terms = law.cdf(value[row], **arguments), np.exp(law.logpdf(value[row], **arguments))
             cdf, density = (np.bincount(row, weights[matters] * term) for term in terms)
-            return cdf, density
+            return cdf.astype(float), density.astype(float)
 
         # Cantelli's inequality brackets the quantile of any distribution.
         mean, std, odds = self.mean(), self.std(), np.sqrt(level / (1 - level))

@@ -115,7 +115,10 @@ class CLOSE(NonparametricShrinker):
         location, scale : ndarray of shape (n_samples,)
             The row's prior is ``prior_.affine(location, scale)``.
         """
-        rows, units = self._read(X), self.rule_.units
+        return self._location_scale(self._read(X))
+
+    def _location_scale(self, rows: Rows) -> tuple[Array, Array]:
+        units = self.rule_.units
         with np.errstate(divide="ignore"):  # the curves are level as sigma goes to zero
             location, scale = cast(BayesRule, self.rule_.standard).frame(units.standardize(rows))
         return units.restore(location), np.full(len(rows), abs(units.scale)) * scale

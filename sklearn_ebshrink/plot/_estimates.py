@@ -1,0 +1,193 @@
+"""Plots of what shrinkage does to the estimates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_consistent_length
+
+from .._core.base import BaseShrinker
+from .._core.parameters import check_number
+from .._core.rows import Array, Indices, Rows
+from .._core.summaries import spaced_sample
+from ._base import BLUE, GREY, ORANGE, Display, ordinary_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ShrinkageDisplay(Display):
+    """Raw against shrunk estimates, with larger and lighter points for larger sigma.
+
+    Parameters
+    ----------
+    x, sigma, shrunk : ndarray of shape (n_points,)
+        The points to draw.
+    n_rows : int, default=None
+        The number of rows that they were sampled from, if they were.
+    """
+
+    def __init__(self, x: Array, sigma: Array, shrunk: Array, n_rows: int | None = None) -> None:
+        self.x, self.sigma, self.shrunk, self.n_rows = x, sigma, shrunk, n_rows
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: ArrayLike, *, max_points: int = 2000, ax: Axes | None = None
+    ) -> Self:
+        """Plot a fitted shrinker's results on `X`, or on `max_points` of its rows."""
+        check_number("max_points", max_points, at_least=1, integer=True)
+        rows = ordinary_rows(estimator, X)
+        shown = spaced_sample(rows, max_points)
+        return cls(shown.x, shown.sigma, estimator._means(shown), len(rows)).plot(ax)
+
+    def _draw(self, ax: Axes) -> None:
+        order = np.argsort(-self.sigma)  # small points on top
+        largest_area = np.clip(2500 / np.sqrt(len(order)), 40, 200)
+        points = ax.scatter(
+            self.x[order],
+            self.shrunk[order],
+            s=largest_area * np.clip(self.sigma[order] / np.quantile(self.sigma, 0.95), 0.05, 1.5),
+            c=self.sigma[order],
+            cmap="cividis",
+            norm="log" if self.sigma.max() > 100 * self.sigma.min() else None,
+            edgecolors="0.25",
+            linewidths=0.3,
+        )
+        ax.figure.colorbar(points, ax=ax, label="Standard error")
+        _finish_against_raw(ax, self.x)
+        if self.n_rows and self.n_rows > len(order):
+            ax.set_title(f"{len(order):,} of {self.n_rows:,} rows")
+
+
+class ShrinkageCurveDisplay(Display):
+    """The shrunk estimate as a function of `x`, at several values of sigma.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n_points,)
+        Where the curves are evaluated.
+    sigmas : ndarray of shape (n_curves,)
+        The standard error of each curve.
+    curves : ndarray of shape (n_curves, n_points)
+        The shrunk estimates.
+    """
+
+    def __init__(self, x: Array, sigmas: Array, curves: Array) -> None:
+        self.x, self.sigmas, self.curves = x, sigmas, curves
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        *,
+        sigmas: ArrayLike | None = None,
+        ax: Axes | None = None,
+    ) -> Self:
+        """Plot a fitted shrinker's rule over the range of `X`, with covariates at their means.
+
+        `sigmas` defaults to the 10%, 50% and 90% quantiles of sigma in `X`.
+        """
+        rows = ordinary_rows(estimator, X)
+        if sigmas is None:
+            sigmas = np.quantile(rows.sigma, [0.1, 0.5, 0.9])
+        levels = np.unique(np.asarray(sigmas, dtype=float))
+        for level in levels:
+            check_number("sigmas", level, at_least=0)
+        low, high = np.quantile(rows.x, [0.002, 0.998])
+        x = np.linspace(low, high, 300)
+        covariates = np.tile(rows.covariates.mean(axis=0), (len(x), 1))
+        curves = [estimator._means(Rows(x, np.full(len(x), s), covariates)) for s in levels]
+        return cls(x, levels, np.array(curves)).plot(ax)
+
+    def _draw(self, ax: Axes) -> None:
+        for index, (sigma, curve) in enumerate(zip(self.sigmas, self.curves, strict=True)):
+            color, dashes = (BLUE, ORANGE, "black")[index % 3], ("-", "--", "-.", ":")[index % 4]
+            ax.plot(
+                self.x, curve, color=color, linestyle=dashes, label=f"Standard error {sigma:.3g}"
+            )
+        _finish_against_raw(ax, self.x)
+
+
+class RankingDisplay(Display):
+    """The rows with the highest shrunk estimates, with their intervals.
+
+    Parameters
+    ----------
+    labels : array-like of shape (n_rows,)
+        The rows' names, best first.
+    shrunk : ndarray of shape (n_rows,)
+        Their estimates.
+    intervals : ndarray of shape (n_rows, 2)
+        Their intervals.
+    coverage : float
+        The intervals' coverage.
+    x : ndarray of shape (n_rows,), default=None
+        Their raw estimates.
+    """
+
+    def __init__(
+        self,
+        labels: ArrayLike,
+        shrunk: Array,
+        intervals: Array,
+        coverage: float,
+        x: Array | None = None,
+    ) -> None:
+        self.labels, self.shrunk, self.intervals = labels, shrunk, intervals
+        self.coverage, self.x = coverage, x
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        top: int = 20,
+        coverage: float = 0.9,
+        labels: ArrayLike | None = None,
+        ax: Axes | None = None,
+    ) -> Self:
+        """Plot the `top` rows of `X`, for a fitted estimator that has ``predict_interval``.
+
+        `labels` names all rows of `X`. It defaults to the index of a pandas table, or to row
+        numbers.
+        """
+        check_number("top", top, at_least=1, integer=True)
+        if not hasattr(estimator, "predict_interval"):
+            raise ValueError(f"{type(estimator).__name__} has no intervals. Try AutoShrinker.")
+        shrunk = estimator.predict(X)
+        if labels is None:
+            labels = X.index if hasattr(X, "iloc") else np.arange(len(shrunk))
+        check_consistent_length(labels, shrunk)
+        best = np.argsort(-shrunk, kind="stable")[: min(top, np.count_nonzero(~np.isnan(shrunk)))]
+        chosen = _take_rows(X, best)
+        raw = estimator._read(chosen).x if isinstance(estimator, BaseShrinker) else None
+        intervals = estimator.predict_interval(chosen, coverage)
+        return cls(np.asarray(labels)[best], shrunk[best], intervals, coverage, raw).plot(ax)
+
+    def _draw(self, ax: Axes) -> None:
+        ranks = np.arange(1, len(self.shrunk) + 1)
+        ax.hlines(ranks, *self.intervals.T, color=BLUE, label=f"{self.coverage:.0%} interval")
+        ax.plot(self.shrunk, ranks, "o", color=BLUE, label="Shrunk")
+        if self.x is not None:
+            ax.plot(self.x, ranks, "x", color=ORANGE, label="Raw")
+        if len(ranks) <= 30:
+            ax.set_yticks(ranks, [str(label) for label in np.asarray(self.labels)])
+        ax.set(xlabel="Estimate", ylabel="Rows, by rank", ylim=(len(ranks) + 0.7, 0.3))
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+
+def _finish_against_raw(ax: Axes, x: Array) -> None:
+    ends = [x.min(), x.max()]
+    ax.plot(ends, ends, color=GREY, linewidth=1, zorder=0, label="No shrinkage")
+    ax.set(xlabel="Raw estimate", ylabel="Shrunk estimate")
+    ax.legend(loc="upper left")
+
+
+def _take_rows(X: Any, positions: Indices) -> Any:
+    if hasattr(X, "iloc"):
+        return X.iloc[positions]
+    return X[positions] if hasattr(X, "columns") else np.asarray(X)[positions]
