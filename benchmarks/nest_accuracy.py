@@ -38,3 +38,9 @@ if __name__ == "__main__":
     header += ["n = 10,000", "Paper", "Ratio", "Oracle"]
     print_table("2020 version", header, lines(make_nest, NEST_SETTINGS, PUBLISHED, runs))
     print_table("First version", header, lines(make_nest_v1, FIRST_SETTINGS, FIRST_PUBLISHED, runs))
+    # A few rows between the two points make most of this setting's error, so it is the noisiest.
+    losses = repeat(run, 8 * runs, make_nest, 5000, "two_point", 0.8)[:, 0]
+    line = [8 * runs, with_error(losses, 4), 0.048, losses.mean() / 0.048]
+    print_table(
+        "Two-point prior, largest sigma 0.8", ["Runs", "n = 5,000", "Paper", "Ratio"], [line]
+    )

@@ -1,6 +1,6 @@
 """Time and peak memory of fit plus predict, by the number of rows and the shape of the data."""
 
-import time
+import timeit
 import tracemalloc
 from collections.abc import Iterator
 
@@ -46,9 +46,7 @@ def make(shape: str, n: int) -> np.ndarray:
 
 
 def seconds(model: eb.BaseShrinker, X: np.ndarray) -> float:
-    start = time.perf_counter()
-    shrink(model, X)
-    return time.perf_counter() - start
+    return min(timeit.repeat(lambda: shrink(model, X), number=1, repeat=2 if len(X) < 10**7 else 1))
 
 
 def peak_bytes(model: eb.BaseShrinker, X: np.ndarray) -> int:
@@ -64,7 +62,6 @@ def lines() -> Iterator[list[str]]:
     tables = [make(SHAPES[0], n) for n in SIZES]
     hard = [make(shape, 10**6) for shape in SHAPES[1:]]
     for model in MODELS:
-        shrink(model, tables[0])
         times = [seconds(model, X) for X in tables]
         cells = [
             f"{t:.2g} s, {peak_bytes(model, X) / 1e6:.0f} MB"

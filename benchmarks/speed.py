@@ -41,16 +41,16 @@ def small_lines() -> Iterator[list[str]]:
     X = two_point(500).X
     linear = [eb.JamesStein, eb.FayHerriot, eb.ParametricSURE, eb.MonotoneSURE, eb.Steinized]
     for make in (*linear, eb.GroupLinear, eb.NEST, eb.NPMLE, eb.AutoShrinker):
-        yield [f"`{make.__name__}`", f"{1e3 * seconds(partial(shrink, make(), X), 7):.1f}"]
+        yield [f"`{make.__name__}`", f"{1e3 * seconds(partial(shrink, make(), X), 20):.1f}"]
 
 
 def adaptive_lines() -> Iterator[list]:
     X, mu, _ = two_point(5000)
     start = timeit.default_timer()
     peer = ashrink.fit(*X.T).posterior_mean
-    yield ["ashrink", timeit.default_timer() - start, mse(np.asarray(peer), mu)]
+    yield ["ashrink", timeit.default_timer() - start, f"{mse(np.asarray(peer), mu):.4f}"]
     ours = partial(shrink, eb.AdaptiveShrinkage(), X)
-    yield ["`AdaptiveShrinkage`", seconds(ours), mse(ours(), mu)]
+    yield ["`AdaptiveShrinkage`", seconds(ours), f"{mse(ours(), mu):.4f}"]
 
 
 def parallel_lines() -> Iterator[list[str]]:

@@ -1,6 +1,10 @@
 """Warnings that the estimators issue."""
 
-__all__ = ["IgnoredColumnsWarning", "NoSignalWarning"]
+__all__ = ["ApproximationWarning", "IgnoredColumnsWarning", "NoSignalWarning"]
+
+
+class ApproximationWarning(UserWarning):
+    """The data lie where the method's approximation is poor."""
 
 
 class IgnoredColumnsWarning(UserWarning):

@@ -114,6 +114,11 @@ def relative_tse(
         Below 1, shrinking helped.
     """
     shrunk, raw = _total_errors(x_test, sigma_test, estimate, x)
+    if raw <= 0:
+        raise ValueError(
+            f"The total squared error of raw x is estimated at {raw:.3g}, so a ratio to it means "
+            "nothing. The second measurement is too noisy, or has too few rows."
+        )
     return float(shrunk / raw)
 
 

@@ -143,7 +143,7 @@ def test_six_orders_of_sigma(estimator):
 
 def test_one_outlier_stays_put_and_spares_the_rest(robust):
     X, mu, _ = eb.datasets.make_nest(5000, random_state=0)
-    result = shrink(robust, np.vstack([X, [1e4, 1]]))
+    result = robust.fit(X_with_outlier := np.vstack([X, [1e4, 1]])).predict(X_with_outlier)
     assert result[-1] == pytest.approx(1e4, abs=3)
     assert mse(result[:-1], mu) < 1.03 * mse(shrink(robust, X), mu)
 
@@ -152,3 +152,27 @@ def test_a_far_precise_row_keeps_its_value(robust):
     far = np.array([[30, 0.01], [-1e4, 0.1], [1e9, 1e-3], [25, 0.3]])
     result = robust.fit(sample(500)[0]).predict(far)
     assert (np.abs(result - far[:, 0]) < 3 * far[:, 1]).all()
+
+
+@may_lack_signal
+@pytest.mark.parametrize("sigma", [1e-200, 1e17, 1e200])
+def test_an_absurd_sigma_gives_finite_results(estimator, sigma):
+    X, _ = sample(1100 if getattr(estimator, "algorithm", "") == "binned" else 60)
+    X[0, 1] = sigma
+    assert np.isfinite(shrink(estimator, X)).all()
+
+
+@pytest.mark.parametrize("model", [eb.AutoShrinker(), eb.NPMLE(), eb.CLOSE()])
+@pytest.mark.parametrize("row", [[0, 1e3], [7e4, 1e5]])
+def test_one_very_noisy_row_does_not_decide_the_search(model, row):
+    X, mu, _ = eb.datasets.make_nest(2000, prior="two_point", sigma_max=1.4, random_state=0)
+    clean, dirty = clone(model).fit(X), clone(model).fit(np.vstack([X, row]))
+    assert mse(dirty.predict(X), mu) < 1.03 * mse(clean.predict(X), mu)
+    assert getattr(dirty, "risk_", 0) == pytest.approx(getattr(clean, "risk_", 0), abs=0.03)
+
+
+def test_an_outlier_does_not_move_the_kernel_centre():
+    X, _, _ = eb.datasets.make_nest(2000, random_state=0)
+    assert eb.NEST().fit(np.vstack([X, [1e4, 1]])).predict([[0, np.inf]])[0] == pytest.approx(
+        3, abs=0.1
+    )

@@ -26,6 +26,7 @@ CHECKED = [*SHRINKERS, eb.RegressorShrinker(), eb.CountNPMLE(), eb.ExponentialFa
 # The checks feed arbitrary columns, of which the estimators rightly warn.
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.IgnoredColumnsWarning")
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.ApproximationWarning")
 @parametrize_with_checks(CHECKED)
 def test_check_estimator(estimator, check):
     check(estimator)

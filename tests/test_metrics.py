@@ -39,3 +39,8 @@ def test_relative_tse_uses_the_same_rows_above_and_below():
 def test_bad_second_measurements(sigma, message):
     with pytest.raises(ValueError, match=message):
         total_squared_error([1, 2], [1, 2], sigma_test=sigma)
+
+
+def test_no_ratio_to_a_raw_error_that_is_not_positive():
+    with pytest.raises(ValueError, match="too noisy"):
+        relative_tse([0, 0], [3, 3], sigma_test=[1, 1], x=[0.5, 0.5])

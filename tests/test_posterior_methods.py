@@ -63,7 +63,7 @@ def test_awkward_rows(estimator):
     [eb.FayHerriot(), eb.ParametricSURE(), eb.NPMLE(), eb.AdaptiveShrinkage(1.0), eb.SpikeSlab()],
 )
 def test_the_exposed_prior_gives_the_predictions(model, sign):
-    X = sample(estimator=model)[0]
+    X = sample(estimator=None if isinstance(model, eb.NPMLE) else model)[0]
     X[:, :2] *= [10 * sign, 10]
     mean, std = model.fit(X).predict(X, return_std=True)
     offset = X[:, 2:] @ getattr(model, "coef_", [])

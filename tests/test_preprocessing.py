@@ -99,6 +99,7 @@ def test_a_group_of_equal_values_still_has_noise():
         ([1, 2, np.inf], [0, 0, 1], "infinite in row 2"),
         ([1, 2, 3], [0, 0, np.nan], "missing labels"),
         ([1, 2, 3], ["a", "a", None], "missing labels"),
+        ([1, 2, 3], ["a", "a", np.nan], "missing labels"),
         ([1, 2, 3], [0, 0], "inconsistent"),
     ],
 )

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .blocks import map_blocks
+from .blocks import map_blocks, slices
 from .estimator import ColumnEstimator
 from .rows import Array, Mask, Rows, Training, Units
 from .rule import RescaledRule, Rule, stein_risk
+from .summaries import spaced_sample
+from .ties import Lattice
 from .validation import read_rows, require_enough_rows, warn_of_no_signal
 
 
@@ -47,7 +49,7 @@ class BaseShrinker(ColumnEstimator):
         return None
 
     def _units(self, rows: Rows) -> Units:
-        return Units.of(rows, self._origin())
+        return Units.of(spaced_sample(rows, 100_000), self._origin())
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Learn the shrinkage rule.
@@ -67,14 +69,14 @@ class BaseShrinker(ColumnEstimator):
         """
         with self._fitting():
             rows = read_rows(self, X, reset=True, use_covariates=self._uses_covariates)
-            usable = is_noisy(rows)
+            usable = np.concatenate([is_noisy(rows[block]) for block in slices(len(rows))])
             require_enough_rows(usable, type(self).__name__, "a finite, positive sigma")
             if self._fit_usable(select(rows, usable), usable).collapsed_:
                 warn_of_no_signal(type(self).__name__)
         return self
 
     def _fit_usable(self, rows: Rows, usable: Mask) -> Self:
-        units = self._units(rows)
+        units, self._lattice = self._units(rows), Lattice.of(rows)
         rows = units.standardize(rows)
         self.collapsed_ = False
         self.rule_ = RescaledRule(self._fit_rule(Training(rows, units, usable)), units)
@@ -100,7 +102,8 @@ class BaseShrinker(ColumnEstimator):
         """Return minus the mean squared error, as estimated by SURE.
 
         The estimate is unbiased on rows that :meth:`fit` has not seen. On the training rows it
-        is optimistic, because the rule has adapted to their noise.
+        is optimistic, because the rule has adapted to their noise. If the training `x` were
+        rounded or came from counts, it is approximate.
 
         Parameters
         ----------
@@ -141,7 +144,9 @@ class BaseShrinker(ColumnEstimator):
         risks = np.where(is_exact(rows), 0.0, np.nan)
         if (noisy := is_noisy(rows)).any():
             rows = select(rows, noisy)
-            risks[noisy] = stein_risk(rows.sigma, *self.rule_.shift(rows))
+            risks[noisy] = stein_risk(
+                rows.sigma, *self._lattice.stein_terms(self.rule_.shift, rows)
+            )
         return risks
 
 

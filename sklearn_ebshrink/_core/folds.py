@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .cells import Resolution, bin_groups, bin_rows
 from .parameters import check_number
@@ -66,7 +67,14 @@ def _usable_splits(usable: Mask, cv: Any) -> Iterator[tuple[Indices, Indices]]:
     """A splitter counts the user's rows. Translate its splits to the usable ones."""
     position = np.cumsum(usable) - 1
     found = False
+    if "groups" in get_routing_for_object(cv).consumes("split", ["groups"]):
+        raise ValueError("fit takes no groups. Pass cv=list(splitter.split(X, groups=groups)).")
     for split in check_cv(cv).split(np.empty((len(usable), 0))):
+        if max(np.max(part, initial=0) for part in split) >= len(usable):
+            raise ValueError(
+                f"cv refers to rows beyond the {len(usable)} in X. Inside another estimator, "
+                "use a number of folds or a splitter."
+            )
         train, test = (position[part][usable[part]] for part in split)
         if len(train) < 2:
             raise ValueError("Each split of cv needs at least 2 usable training rows.")

@@ -20,12 +20,14 @@ def global_minimum(objective: Callable[[float], tuple[float, float]], grid: Arra
         minima.append(brentq(lambda at: objective(at)[1], grid[i], grid[i + 1], xtol=tolerance))
     if not minima:
         return float(grid[values.argmin()])
-    return float(min(minima, key=lambda point: objective(point)[0]))
+    return float(minima[0] if len(minima) == 1 else min(minima, key=lambda at: objective(at)[0]))
 
 
 def variance_grid(data: RegressionData) -> Array:
     """Zero, then steps of a factor of two from far below any variance to above all residuals."""
-    low, high = data.variance.min() / 8, 4 * (_total_squares(data) + data.variance.max())
+    squares = _ordinary_squares(data)
+    ceiling = max(squares.max(), squares.sum() / data.degrees_of_freedom) + data.variance.max()
+    low, high = data.variance.min() / 8, 4 * ceiling
     return np.append(0, low * 2.0 ** np.arange(np.log2(high / low) + 1))
 
 
@@ -51,7 +53,7 @@ def by_weighted_moments(data: RegressionData) -> float:
 
     if shortfall(0) >= 0:
         return 0.0
-    high = 2 * _total_squares(data) / data.degrees_of_freedom
+    high = 2 * _ordinary_squares(data).sum() / data.degrees_of_freedom
     return brentq(shortfall, 0, high, xtol=1e-13 * data.variance.min(), maxiter=500)
 
 
@@ -62,6 +64,5 @@ def by_plain_moments(data: RegressionData) -> float:
     return max(float(excess) / data.degrees_of_freedom, 0.0)
 
 
-def _total_squares(data: RegressionData) -> float:
-    residuals = data.fit(np.ones(len(data.x))).residuals
-    return float(residuals @ residuals)
+def _ordinary_squares(data: RegressionData) -> Array:
+    return data.fit(np.ones(len(data.x))).residuals ** 2

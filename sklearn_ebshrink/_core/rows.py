@@ -12,6 +12,8 @@ Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+_CACHED_ROWS = 2**15
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -68,9 +70,14 @@ class Units:
     def standardize(self, rows: Rows) -> Rows:
         if self == Units():
             return rows
-        x = rows.x - self.origin
-        x /= self.scale
-        return Rows(x, rows.sigma / abs(self.scale), rows.covariates)
+        x, sigma = np.empty(len(rows)), np.empty(len(rows))
+        for start in range(0, len(rows), _CACHED_ROWS):
+            block = slice(start, start + _CACHED_ROWS)
+            x[block] = (rows.x[block] - self.origin) / self.scale
+            noise = np.divide(rows.sigma[block], abs(self.scale), out=sigma[block])
+            # Beyond these limits a row is as good as exact or blank, and powers of sigma overflow.
+            np.clip(noise, 1e-30, 1e30, out=noise, where=(noise > 0) & (noise < np.inf))
+        return Rows(x, sigma, rows.covariates)
 
     def restore(self, x: Any) -> Any:
         return self.origin + self.scale * x

@@ -15,6 +15,7 @@ from .cells import Resolution
 from .folds import check_splitter, split_rows
 from .parameters import check_parallel
 from .rows import Array, Mask, Rows, Training
+from .summaries import robust_sd, spaced_sample
 from .ties import Lattice
 
 Grid = dict[str, list[Any]]
@@ -27,6 +28,26 @@ def settings(grid: Grid) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
+@dataclass(frozen=True)
+class TemperedScoring:
+    """How to score rules that send very noisy rows to the centre.
+
+    Such a row says nothing about which rule is better, but the noise in its SURE would swamp
+    the other rows. So no row counts for more than one whose sigma is `ceiling`.
+    """
+
+    lattice: Lattice
+    ceiling: float
+
+    @classmethod
+    def of(cls, rows: Rows) -> TemperedScoring:
+        sample = spaced_sample(rows, 10_000)
+        return cls(Lattice.of(rows), 3 * np.hypot(robust_sd(sample.x), np.median(sample.sigma)))
+
+    def weights(self, rows: Rows) -> Array:
+        return rows.weights * np.minimum(self.ceiling / rows.sigma, 1) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class HeldOutMoments:
     """Weighted sums, fold by fold, of some per-row terms and of their products."""
@@ -34,6 +55,10 @@ class HeldOutMoments:
     count: Array  # (n_folds,)
     sums: Array  # (n_folds, n_terms)
     products: Array  # (n_folds, n_terms, n_terms)
+    # The same sums with each row's weight squared where it is a discount, for standard errors.
+    error_count: Array
+    error_sums: Array
+    error_products: Array
 
     @property
     def mean(self) -> Array:
@@ -45,7 +70,9 @@ class HeldOutMoments:
 
     def standard_errors(self, contrasts: Array) -> Array:
         """The standard error of ``contrast @ mean`` for each line of `contrasts`."""
-        covariance = self.second_moments - np.outer(self.mean, self.mean)
+        mean, sums = self.mean, self.error_sums.sum(axis=0)
+        squares = self.error_products.sum(axis=0) + self.error_count.sum() * np.outer(mean, mean)
+        covariance = (squares - np.outer(mean, sums) - np.outer(sums, mean)) / self.count.sum()
         variance = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
         return np.sqrt(np.maximum(variance, 0) / max(self.count.sum() - 1, 1))
 
@@ -63,9 +90,7 @@ class SearchMixin:
         check_parallel(self.n_jobs, self.verbose)
 
     def _splits(self, data: Training, resolution: Resolution | None) -> Iterable[tuple[Rows, Rows]]:
-        lattice = Lattice.of(data.rows)
-        splits = split_rows(data.rows, data.usable, self.cv, self.random_state, resolution)
-        return ((train, lattice.straddle(test)) for train, test in splits)
+        return split_rows(data.rows, data.usable, self.cv, self.random_state, resolution)
 
     def _held_out_moments(
         self,
@@ -124,10 +149,13 @@ def _losses_on_grid(losses: Losses, grid: Grid, train: Rows, test: Rows) -> tupl
 
 def _fold_moments(
     terms: Callable[[Rows, Rows], tuple[Array, Array]], train: Rows, test: Rows
-) -> tuple[float, Array, Array]:
+) -> list[Any]:
     values, weights = terms(train, test)
-    weighted = values * weights
-    return weights.sum(), weighted.sum(axis=1), weighted @ values.T
+    moments = []
+    for factor in (weights, weights * np.minimum(weights, 1)):
+        weighted = values * factor
+        moments += [factor.sum(), weighted.sum(axis=1), weighted @ values.T]
+    return moments
 
 
 def _within_one_standard_error(moments: HeldOutMoments, best: int) -> Mask:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .rows import Array, Indices, Rows
+from .rows import Array, Indices, Mask, Rows
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 
@@ -30,9 +30,16 @@ def robust_sd(values: Array) -> float:
 
 def tempered_precision(rows: Rows) -> Array:
     """Weights that discount only the rows whose noise exceeds the spread of the data."""
-    return 1 / (rows.sigma**2 + robust_sd(spaced_sample(rows, 10_000).x) ** 2)
+    total_sd = np.hypot(rows.sigma, robust_sd(spaced_sample(rows, 10_000).x))
+    return (total_sd.min() / total_sd) ** 2
+
+
+def is_inlier(rows: Rows) -> Mask:
+    """All but the gross outliers: rows over 8 robust standard deviations from the median."""
+    sample = spaced_sample(rows, 10_000).x
+    return (rows.x - np.median(sample)) ** 2 <= 8**2 * (rows.sigma**2 + robust_sd(sample) ** 2)
 
 
 def typical_mean(rows: Rows) -> float:
-    weights = tempered_precision(rows)
-    return float(weights @ rows.x / weights.sum())
+    rows = spaced_sample(rows, 200_000)
+    return float(np.average(rows.x, weights=tempered_precision(rows) * is_inlier(rows)))

@@ -6,11 +6,11 @@ lattice has a steep downward slope at every observed value, and SURE takes that 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .cells import Cells
 from .rows import Array, Rows
 from .summaries import spaced_sample
 
@@ -32,20 +32,25 @@ class Lattice:
         return cls(float(np.median(absolute)), float(np.median(relative)))
 
     def step(self, sigma: Array) -> Array:
-        # Tied values that lie many sigma apart are real clusters, not rounding.
-        return np.minimum(np.maximum(self.absolute_step, self.relative_step * sigma), 4 * sigma)
+        return np.maximum(self.absolute_step, self.relative_step * sigma)
 
-    def straddle(self, rows: Rows) -> Rows:
-        """Replace each row by two halves, a quarter of a step to either side.
+    def blur(self, sigma: float) -> float:
+        """The width that, added to the noise, stops a fitted prior from copying the lattice."""
+        return float(np.sqrt(max(float(self.step(np.array(sigma))) ** 2 / 2 - sigma**2, 0)))
 
-        The lattice's ripple is flat there, so held-out SURE gives it no credit.
+    def stein_terms(
+        self, shift_of: Callable[[Rows], tuple[Array, Array]], rows: Rows
+    ) -> tuple[Array, Array]:
+        """A rule's shift, and the slope that Stein's identity needs.
+
+        On a lattice that is the slope between the two neighbouring values, which no ripple affects.
         """
+        shift, slope = shift_of(rows)
         if self.absolute_step == self.relative_step == 0:
-            return rows
-        cells, offset = Cells.of(rows), self.step(rows.sigma) / 4
-        return Cells.concatenate(
-            [replace(cells, x=cells.x + sign * offset, count=cells.count / 2) for sign in (-1, 1)]
-        )
+            return shift, slope
+        step = self.step(rows.sigma)
+        below, above = (shift_of(replace(rows, x=rows.x + side * step))[0] for side in (-1, 1))
+        return shift, (above - below) / (2 * step)
 
 
 def _gaps_of_tied_values(x: Array, groups: Array) -> Array:

@@ -100,8 +100,8 @@ def warn_of_ignored_columns(table: Table) -> None:
 def warn_of_no_signal(owner: str, layout: str = _NORMAL_LAYOUT) -> None:
     warnings.warn(
         f"{owner} found no more spread in the data than their noise explains. The fitted prior "
-        "is a point, so all estimates are equal, or lie on the fitted regression. If that is a "
-        f"surprise, check the columns. {layout}",
+        "is a point, so all estimates are equal, or lie on the fitted regression, but for rare "
+        f"outliers. If that is a surprise, check the columns. {layout}",
         NoSignalWarning,
         stacklevel=2,
     )

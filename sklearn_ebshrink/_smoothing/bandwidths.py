@@ -41,7 +41,8 @@ def bandwidth_grid(rows: Rows, n_candidates: int) -> Array:
     That is ``1 / sqrt(log n)``, or half the step of the lattice that `x` lies on if larger.
     """
     sigma = spaced_sample(rows, 10_000).sigma
-    lattice_floor = np.median(Lattice.of(rows).step(sigma) / sigma) / 2
+    # Tied values that lie many sigma apart are real clusters, not rounding.
+    lattice_floor = min(np.median(Lattice.of(rows).step(sigma) / sigma), 4) / 2
     return max(1 / np.sqrt(np.log(len(rows))), lattice_floor) * 1.25 ** np.arange(n_candidates)
 
 

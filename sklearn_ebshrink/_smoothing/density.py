@@ -106,7 +106,11 @@ def grid_log_derivatives(
         np.abs(cells.x).max(), np.abs(points.x).max(), 1 / (min(bandwidths) * cells.sigma.min())
     )
     # Binned rows are approximate already, so single precision will do unless it could overflow.
-    rough = isinstance(train, Cells) and extent < 1e9 and min(sigma_bandwidths) > 1e-9
+    rough = (
+        isinstance(train, Cells)
+        and max(extent, cells.sigma.max(), points.sigma.max()) < 1e9
+        and min(sigma_bandwidths) > 1e-9
+    )
     reach, dtype = (6.0, np.float32) if rough else (_EXACT_REACH, np.float64)
     sums = direct_sums(points, cells, bandwidths, sigma_bandwidths, reach=reach, dtype=dtype)
     floor = 1 / np.multiply.outer(bandwidths, points.sigma)[:, np.newaxis]

@@ -34,7 +34,8 @@ def nearby_blocks(points: Rows, boxes: Boxes, max_pairs: int) -> Iterator[tuple[
         if len(near) == 0:
             continue
         pairs = len(group) * len(near)
-        extent = (high - low) / (box_high - box_low).mean(axis=1, where=overlap)
+        box_size = (box_high - box_low).mean(axis=1, where=overlap)
+        extent = (high - low) / np.maximum(box_size, np.spacing(high - low))
         # Most pairs in a group that is much wider than its boxes are out of reach.
         if len(group) == 1 or pairs <= (max_pairs if extent.max() < 2 else max_pairs // 8):
             yield group, near

@@ -15,7 +15,7 @@ from .._core.docs import with_shared_docs
 from .._core.parameters import check_number
 from .._core.posterior import PosteriorShrinker, has_posterior
 from .._core.rows import Array, Rows, Training, Units
-from .._core.search import SearchMixin
+from .._core.search import SearchMixin, TemperedScoring
 from .._core.summaries import spaced_positions
 from ..priors import CLOSE, NPMLE
 from ._inner import check_shrinker, fit_copy
@@ -67,6 +67,7 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
     risk_ : float
         The estimated mean squared error of the weighted mean. It is a little optimistic, because
         the weights were chosen on the same folds, and can be negative when the true one is small.
+        Rows whose sigma is over three times the spread of `x` count for less, here and above.
     error_reduction_ : float
         The estimated share of the squared error of raw `x` that is removed, at most 1.
 
@@ -155,7 +156,8 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         tasks = [(shrinker, data.rows) for shrinker in shrinkers]
         self.estimators_ = run_tasks(fit_copy, tasks, self.n_jobs, verbose=self.verbose)
         splits = self._splits(_subsample(data, _MAX_WEIGHING_ROWS), None)
-        risks = HeldOutRisks(self._held_out_moments(partial(held_out_terms, shrinkers), splits))
+        terms = partial(held_out_terms, shrinkers, TemperedScoring.of(data.rows))
+        risks = HeldOutRisks(self._held_out_moments(terms, splits))
 
         self.weights_ = risks.best_weights(self.se_penalty * (1 + _FEW_ROWS / len(data.rows)))
         self.risk_ = risks.risk_of(self.weights_)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.blocks import slices
 from .._core.rows import Indices, Rows
+from .._core.summaries import spaced_sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class HashedFolds:
         Without `x`, the rule stays smooth in `x`. But with categories alone, a whole category
         would share a fold, and its model would never have seen it.
         """
+        rows = spaced_sample(rows, 100_000)
         for depth in range(3):
             distinct = np.unique(_hash(rows, depth, salt))
             if len(distinct) >= 0.9 * len(rows):
@@ -36,7 +39,8 @@ class HashedFolds:
         return len(self.edges) + 1
 
     def __call__(self, rows: Rows) -> Indices:
-        return self.edges.searchsorted(_hash(rows, self.depth, self.salt), side="right")
+        hashes = (_hash(rows[block], self.depth, self.salt) for block in slices(len(rows)))
+        return np.concatenate([self.edges.searchsorted(part, side="right") for part in hashes])
 
 
 def _hash(rows: Rows, depth: int, salt: int) -> NDArray[np.uint64]:

@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import has_fit_parameter
 
 from .._core.base import BaseShrinker
-from .._core.blocks import run_tasks
+from .._core.blocks import map_blocks, run_tasks
 from .._core.mixture import RowMixtures
 from .._core.parameters import check_number, check_parallel
 from .._core.posterior import (
@@ -158,7 +158,9 @@ class RegressorShrinker(PosteriorShrinker):
             tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
             self.regressors_ = run_tasks(_fit_regressor, tasks, self.n_jobs, verbose=self.verbose)
         prediction = CrossFit(folds, tuple(self.regressors_))
-        self.shrinker_ = fit_copy(shrinker, Rows.plain(rows.x - prediction(rows), rows.sigma))
+        self.shrinker_ = fit_copy(
+            shrinker, Rows.plain(rows.x - map_blocks(prediction, rows), rows.sigma)
+        )
         self.collapsed_ = self.shrinker_.collapsed_
         return ResidualRule(prediction, self.shrinker_.rule_)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,7 +14,7 @@ from .._core.mixture import RowMixtures
 from .._core.posterior import count_components, posterior_in_user_units
 from .._core.rows import Array, Rows
 from .._core.rule import RescaledRule, stein_risk
-from .._core.search import HeldOutMoments
+from .._core.search import HeldOutMoments, TemperedScoring
 from ._inner import fit_copy, rows_for
 
 
@@ -59,13 +59,19 @@ class StackedRule:
 
 
 def held_out_terms(
-    candidates: Sequence[BaseShrinker], train: Rows, test: Rows
+    candidates: Sequence[BaseShrinker], scoring: TemperedScoring, train: Rows, test: Rows
 ) -> tuple[Array, Array]:
     """For each held-out row: every candidate's SURE, every candidate's shift, and ``sigma**2``."""
+    # Rows beyond this have next to no weight, and their squares might overflow.
+    test = replace(test, sigma=np.minimum(test.sigma, 1e30 * scoring.ceiling))
     fitted = (fit_copy(candidate, train) for candidate in candidates)
-    results = [each.rule_.shift(rows_for(each._uses_covariates, test)) for each in fitted]
+    results = [
+        scoring.lattice.stein_terms(each.rule_.shift, rows_for(each._uses_covariates, test))
+        for each in fitted
+    ]
     shifts, slopes = np.array(results).swapaxes(0, 1)
-    return np.vstack([stein_risk(test.sigma, shifts, slopes), shifts, test.sigma**2]), test.weights
+    terms = np.vstack([stein_risk(test.sigma, shifts, slopes), shifts, test.sigma**2])
+    return terms, scoring.weights(test)
 
 
 class HeldOutRisks:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import mean_over_scored_rows
 from .._core.blocks import map_blocks
-from .._core.cells import Resolution
 from .._core.estimator import ColumnEstimator
-from .._core.folds import split_rows
 from .._core.parameters import check_option
 from .._core.rows import Array, Mask, Rows, Training, Units
 from .._core.search import SearchMixin
@@ -91,10 +89,6 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
         if reset:
             warn_of_ignored_columns(table)
         return table.values[:, :2]
-
-    def _splits(self, data: Training, resolution: Resolution | None) -> Iterable[tuple[Rows, Rows]]:
-        # These losses are exact on a lattice, and they need the raw columns of each row.
-        return split_rows(data.rows, data.usable, self.cv, self.random_state)
 
 
 def is_informative(columns: Array) -> Mask:

@@ -38,6 +38,12 @@ class Family(ABC):
     def check(self, table: Table) -> None:  # noqa: B027 - most families allow any x >= 0
         """Reject observations that the family cannot produce."""
 
+    def weakness(self, x: Array, known: Array) -> str | None:
+        """Why a kernel estimate would be poor on these rows, if it would."""
+        if x.mean() < 1:
+            return "The mean count is under 1, too low to smooth. For rates, use CountNPMLE."
+        return None
+
     @abstractmethod
     def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
         """Return ``y`` and ``sigma``."""
@@ -72,6 +78,11 @@ class Binomial(Family):
 
     def check(self, table: Table) -> None:
         table.reject_excess_successes(0)
+
+    def weakness(self, x: Array, known: Array) -> str | None:
+        if min(x.mean(), (known - x).mean()) < 1:
+            return "Rows average under one success or failure, too few to smooth. Use CountNPMLE."
+        return None
 
     def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
         y = np.arcsin(np.sqrt((x + _OFFSET) / (known + 2 * _OFFSET)))
@@ -113,6 +124,11 @@ class NegativeBinomial(Family):
 
 
 class _Continuous(Family):
+    def weakness(self, x: Array, known: Array) -> str | None:
+        if known.min() <= 2:
+            return "Where column 1 is 2 or less, estimates have infinite variance and can be huge."
+        return None
+
     def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
         """The squared error times ``(sigma**2 / gain)**2``, by Stein's integration by parts."""
         _, score, slope = evaluate(x, known)

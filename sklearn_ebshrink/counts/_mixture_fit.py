@@ -21,8 +21,9 @@ def compress(rows: Rows) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
     cells = Cells.of(rows)
     if len(rows) > _MAX_CELLS // 2:
-        level = np.rint(np.log(rows.sigma) / 0.04)
-        labels = number_distinct(level, np.rint(rows.x / (0.25 * np.exp(0.04 * level))))
+        least = rows.sigma.min()
+        level = np.rint(np.log(rows.sigma / least) / 0.04)
+        labels = number_distinct(level, np.rint(rows.x / (0.25 * least * np.exp(0.04 * level))))
         count = np.bincount(labels).astype(float)
         columns = (rows.x, rows.sigma, *rows.covariates.T)
         means = np.array([np.bincount(labels, column) / count for column in columns])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,7 @@ from .._core.search import Grid
 from .._core.summaries import spaced_sample
 from .._smoothing.bandwidths import plane_choices, use_binning
 from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from ..exceptions import ApproximationWarning
 from ._base import BaseFamilyShrinker
 from ._families import FAMILIES, Evaluation, Family
 
@@ -190,6 +192,8 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
 
     def _fit_rule(self, data: Training, family: Family) -> FamilyRule:
         check_number("se_penalty", self.se_penalty, at_least=0)
+        if weakness := family.weakness(*data.rows.covariates.T):
+            warnings.warn(weakness, ApproximationWarning, stacklevel=3)
         binned, units = use_binning(self.algorithm, len(data.rows)), Units.of(data.rows)
         rows, unit = units.standardize(data.rows), abs(units.scale)
         unshrunk = family.tweedie_terms(*rows.covariates.T)[0]

@@ -17,6 +17,7 @@ from .._core.rows import Array, Rows, Training
 from .._core.rule import stein_risk
 from .._core.search import Grid, SearchMixin
 from .._core.summaries import typical_mean
+from .._core.ties import Lattice
 from .._smoothing.bandwidths import bandwidth_grid, use_binning
 from .._smoothing.density import scoring_points
 from ._limits import Limits
@@ -96,7 +97,7 @@ class BaseTweedie(SearchMixin, BaseShrinker):
         best = self._search(
             data,
             choices,
-            partial(_held_out_sure, smoother, self.clip, self.preserve_sign),
+            partial(_held_out_sure, smoother, Lattice.of(rows), self.clip, self.preserve_sign),
             resolution=smoother.resolution(choices) if binned else None,
             se_penalty=self.se_penalty,
         )
@@ -110,11 +111,19 @@ def _tweedie(rows: Rows, limits: Limits, first: Array, second: Array) -> tuple[A
 
 
 def _held_out_sure(
-    smoother: Smoother, clip: bool, preserve_sign: bool, train: Rows, test: Rows, grid: Grid
+    smoother: Smoother,
+    lattice: Lattice,
+    clip: bool,
+    preserve_sign: bool,
+    train: Rows,
+    test: Rows,
+    grid: Grid,
 ) -> tuple[Array, Array]:
     points, importance, weights = scoring_points(train, test)
     limits = Limits.of(train, clip, preserve_sign)
-    shift, slope = _tweedie(points, limits, *smoother.log_derivatives(train, points, grid))
+    shift, slope = lattice.stein_terms(
+        lambda rows: _tweedie(rows, limits, *smoother.log_derivatives(train, rows, grid)), points
+    )
     return importance * stein_risk(points.sigma, shift, slope), weights
 
 

@@ -17,7 +17,7 @@ class PooledTweedie(BaseTweedie):
     """Tweedie's formula with one kernel density for all rows.
 
     It is made for equal sigmas. With unequal ones it shrinks precise rows too little and noisy
-    rows too much.
+    rows too much, even past the centre. One enormous sigma switches it off.
 
     Parameters
     ----------

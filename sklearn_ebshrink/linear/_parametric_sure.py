@@ -19,6 +19,7 @@ class ParametricSURE(NormalPriorShrinker):
     """The Bayes rule of a normal prior, with the centre and variance that minimise SURE.
 
     It gives noisy rows more say than likelihood does, which helps when the prior is not normal.
+    But one row with an enormous sigma can decide the fit; give such a row infinite sigma.
     SURE can have several local minima in the prior variance; the least is taken.
 
     Parameters

@@ -55,7 +55,7 @@ def summarize_groups(
         raise ValueError(
             f"values is infinite in row {np.isinf(observations).argmax()}. Use NaN for missing."
         )
-    labels, group = _number_groups(np.asarray(groups))
+    labels, group = _number_groups(groups)
     known = ~np.isnan(observations)
     observations, group = observations[known], group[known]
 
@@ -76,7 +76,10 @@ def summarize_groups(
     return GroupSummary(np.column_stack([anchor + mean_offset, sigma]), labels)
 
 
-def _number_groups(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _number_groups(given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    groups = np.asarray(given)
+    if groups.dtype.kind == "U" and not isinstance(given, np.ndarray):
+        groups = np.asarray(given, dtype=object)  # or NaN among strings would become "nan"
     if groups.ndim != 1:
         raise ValueError(f"groups must be one-dimensional; got shape {groups.shape}.")
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,8 @@ from .._core.parameters import Tunable
 from .._core.posterior import PosteriorShrinker
 from .._core.rows import Array, Rows, Training
 from .._core.rule import stein_risk
-from .._core.search import Grid, SearchMixin
+from .._core.search import Grid, SearchMixin, TemperedScoring
+from .._core.summaries import spaced_sample
 from .._core.weights import Solver
 from ._likelihood import MAX_UNBINNED_ROWS, RESOLUTION, PriorFit, compress, fit_nonparametric
 from ._rule import DensityFloor, floored_shift
@@ -62,26 +64,40 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
 
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
+        rows, scoring = residuals.rows, TemperedScoring.of(residuals.rows)
+        least_width = scoring.lattice.blur(float(np.median(spaced_sample(rows, 10_000).sigma)))
+        fit = partial(_fit_smoothed, floor, min(least_width, floor.spread), self._solver)
         best = self._search(
             residuals,
             {"smoothing": smoothing_candidates(self.smoothing)},
-            partial(_held_out_sure, floor, self._solver),
-            resolution=RESOLUTION if len(residuals.rows) > MAX_UNBINNED_ROWS else None,
+            partial(_held_out_sure, fit, floor, scoring),
+            resolution=RESOLUTION if len(rows) > MAX_UNBINNED_ROWS else None,
             prefer_larger="smoothing",
         )
-        width = best["smoothing"] * floor.spread
-        return fit_nonparametric(compress(residuals.rows), width, floor, self._solver)
+        return fit(compress(rows), best["smoothing"])
+
+
+def _fit_smoothed(
+    floor: DensityFloor, least_width: float, solver: Solver, cells: Cells, smoothing: float
+) -> PriorFit:
+    return fit_nonparametric(cells, max(smoothing * floor.spread, least_width), floor, solver)
 
 
 def _held_out_sure(
-    floor: DensityFloor, solver: Solver, train: Rows, test: Rows, grid: Grid
+    fit: Callable[[Cells, float], PriorFit],
+    floor: DensityFloor,
+    scoring: TemperedScoring,
+    train: Rows,
+    test: Rows,
+    grid: Grid,
 ) -> tuple[Array, Array]:
-    cells, test, losses = (
-        compress(train, _SEARCH_CELLS),
-        thin(Cells.of(test), 2 * _SEARCH_CELLS),
-        [],
-    )
-    for smoothing in grid["smoothing"]:
-        prior = fit_nonparametric(cells, smoothing * floor.spread, floor, solver).prior
-        losses.append(stein_risk(test.sigma, *floored_shift(prior, floor, test.x, test.sigma)))
-    return np.array(losses), test.weights
+    cells, test = compress(train, _SEARCH_CELLS), thin(Cells.of(test), 2 * _SEARCH_CELLS)
+    priors = [fit(cells, smoothing).prior for smoothing in grid["smoothing"]]
+
+    def shifts(rows: Rows) -> tuple[Array, Array]:
+        shift, slope = np.swapaxes(
+            [floored_shift(prior, floor, rows.x, rows.sigma) for prior in priors], 0, 1
+        )
+        return shift, slope
+
+    return stein_risk(test.sigma, *scoring.lattice.stein_terms(shifts, test)), scoring.weights(test)

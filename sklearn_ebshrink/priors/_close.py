@@ -16,7 +16,7 @@ from .._core.rows import Array, Rows, Training, Units
 from .._core.weights import Solution
 from ._base import NonparametricShrinker
 from ._likelihood import PriorFit
-from ._location_scale import LocationScale, fit_curves, fit_plane, flat_frame
+from ._location_scale import LocationScale, fit_curves, fit_plane
 from ._rule import BayesRule, DensityFloor
 
 
@@ -88,8 +88,8 @@ class CLOSE(NonparametricShrinker):
         check_option("prior", self.prior, ("npmle", "normal"))
         check_flag("curves", self.curves)
         smoothing_candidates(self.smoothing)
-        plane, variance, inliers = fit_plane(data.rows)
-        frame = fit_curves(plane, variance, inliers) if self.curves else flat_frame(plane, variance)
+        linear, inliers = fit_plane(data.rows)
+        frame = fit_curves(linear, inliers) if self.curves else linear.frame()
         del inliers
         floor = DensityFloor.for_table(len(data.rows), float(frame.has_spread))
         if self.prior == "npmle":

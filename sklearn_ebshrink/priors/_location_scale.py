@@ -10,10 +10,9 @@ from .._core.base import select
 from .._core.prior_variance import by_likelihood
 from .._core.regression import Basis, Plane, RegressionData
 from .._core.rows import Array, Rows
-from .._core.summaries import robust_sd, spaced_sample
+from .._core.summaries import is_inlier, spaced_sample
 from ._splines import Curve, Term, fit_additive, terms_for
 
-_OUTLIER_DEVIATIONS = 8.0
 _MAX_CURVE_ROWS = 50_000
 _MAX_CURVED_COVARIATES = 10
 # The least scale, as a multiple of sigma. It keeps 0.1% of a residual.
@@ -42,9 +41,15 @@ class Spread:
 @dataclass(frozen=True, eq=False)
 class LocationScale:
     plane: Plane
+    coef_covariance: Array
     curves: tuple[Curve, ...] = ()
     scale: float | Spread = 1.0
     has_spread: bool = True  # if not, `scale` is only a unit
+
+    def location_variance(self, covariates: Array) -> Array:
+        """What the estimation of the coefficients adds to the variance of each row's location."""
+        centered = covariates - self.plane.anchor
+        return np.maximum(np.einsum("ij,ij->i", centered @ self.coef_covariance, centered), 0)
 
     def __call__(self, rows: Rows) -> tuple[Array, Array | float]:
         location = self.plane(rows.covariates)
@@ -58,43 +63,49 @@ class LocationScale:
         ) else self.scale
 
 
-def fit_plane(rows: Rows) -> tuple[Plane, float, Rows]:
-    """REML without gross outliers. Return the plane, the prior variance and the rows used."""
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    plane: Plane
+    coef_covariance: Array
+    variance: float  # of the true means about the plane
+
+    def frame(self) -> LocationScale:
+        scale = float(np.sqrt(self.variance)) or 1.0
+        return LocationScale(self.plane, self.coef_covariance, (), scale, self.variance > 0)
+
+
+def fit_plane(rows: Rows) -> tuple[LinearFit, Rows]:
+    """REML without gross outliers. Also return the rows that were used."""
     kept = rows
     if rows.covariates.shape[1] == 0:
-        kept = _without_outliers(rows, rows)
+        kept = select(rows, is_inlier(rows))
     else:
         # An outlier tilts the first fit, but not enough to hide itself.
         for _ in range(2):
-            kept = _without_outliers(rows, _reml(kept)[0].residuals(rows))
-    return *_reml(kept), kept
+            kept = select(rows, is_inlier(_reml(kept).plane.residuals(rows)))
+    return _reml(kept), kept
 
 
-def flat_frame(plane: Plane, variance: float) -> LocationScale:
-    return LocationScale(plane, (), float(np.sqrt(variance)) or 1.0, variance > 0)
-
-
-def fit_curves(plane: Plane, variance: float, rows: Rows) -> LocationScale:
-    """Let the location and the scale of a plane's fit bend, by turns."""
+def fit_curves(linear: LinearFit, rows: Rows) -> LocationScale:
+    """Let the location and the scale of a linear fit bend, by turns."""
     rows = spaced_sample(rows, _MAX_CURVE_ROWS)
     inputs, noise = _inputs(rows), rows.sigma**2
-    basis, residuals = Basis.of(rows.covariates), plane.residuals(rows)
+    basis, residuals = Basis.of(rows.covariates), linear.plane.residuals(rows)
     fixed, (location_terms, scale_terms) = basis(rows.covariates).T, _terms(inputs)
-    total = noise + variance
+    total = noise + linear.variance
     for _ in range(2):
         coef, curves, fitted = fit_additive(fixed, location_terms, residuals.x, 1 / total)
-        frame, errors, left = flat_frame(plane, variance), residuals, variance
+        bent, errors = linear, residuals
         if curves:
             errors = replace(residuals, x=residuals.x - fitted)
-            left = by_likelihood(RegressionData.of(errors, None), restricted=False)
-            frame = replace(flat_frame(plane + basis.plane(coef), left), curves=curves)
-        if spread := _fit_spread(errors, left, scale_terms):
-            frame, total = (
-                replace(frame, scale=spread, has_spread=True),
-                noise + spread(rows.sigma, inputs) ** 2,
-            )
+            variance = by_likelihood(RegressionData.of(errors, None), restricted=False)
+            bent = replace(linear, plane=linear.plane + basis.plane(coef), variance=variance)
+        frame = replace(bent.frame(), curves=curves)
+        if spread := _fit_spread(errors, bent.variance, scale_terms):
+            frame = replace(frame, scale=spread, has_spread=True)
+            total = noise + spread(rows.sigma, inputs) ** 2
         elif curves:
-            total = noise + left
+            total = noise + bent.variance
         else:
             break
     return frame
@@ -132,14 +143,10 @@ def _terms(inputs: list[Array]) -> tuple[list[Term], list[Term]]:
     return location, scale
 
 
-def _reml(rows: Rows) -> tuple[Plane, float]:
+def _reml(rows: Rows) -> LinearFit:
     basis = Basis.of(rows.covariates)
     data = RegressionData.of(rows, basis)
     variance = by_likelihood(data, restricted=True) if len(rows) > basis.size else 0.0
-    return basis.plane(data.fit(1 / (data.variance + variance)).coef), variance
-
-
-def _without_outliers(rows: Rows, residuals: Rows) -> Rows:
-    sample = spaced_sample(residuals, 10_000).x
-    limits = _OUTLIER_DEVIATIONS**2 * (residuals.sigma**2 + robust_sd(sample) ** 2)
-    return select(rows, (residuals.x - np.median(sample)) ** 2 <= limits)
+    fit = data.fit(1 / (data.variance + variance))
+    coef_covariance = basis.rotation @ fit.covariance[1:, 1:] @ basis.rotation.T
+    return LinearFit(basis.plane(fit.coef), coef_covariance, variance)

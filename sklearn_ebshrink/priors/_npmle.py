@@ -54,7 +54,8 @@ class NPMLE(NonparametricShrinker):
     """
 
     def _fit_rule(self, data: Training) -> BayesRule:
-        plane, variance, _ = fit_plane(data.rows)
+        linear = fit_plane(data.rows)[0]
+        plane, variance = linear.plane, linear.variance
         floor = DensityFloor.for_table(len(data.rows), np.sqrt(variance))
         if plane.coef.any() and variance > 0:
             plane = _refine(plane, data.rows, floor, self._solver)
@@ -62,7 +63,9 @@ class NPMLE(NonparametricShrinker):
         self._report(fit)
         intercept, self.coef_ = plane.in_units(data.units)
         self.prior_ = fit.prior.affine(intercept, data.units.scale)
-        return BayesRule(fit.prior, floor, LocationScale(plane), len(data.rows))
+        return BayesRule(
+            fit.prior, floor, LocationScale(plane, linear.coef_covariance), len(data.rows)
+        )
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,6 +72,11 @@ class BayesRule:
         location, scale = self.frame(rows)
         x, sigma = (rows.x - location) / scale, rows.sigma / scale
         mixtures, log_density = posterior(self.prior, x, sigma)
+        if rows.covariates.shape[1]:
+            # An error in the location passes into the estimate as far as the row leans on it.
+            leaning = np.clip(1 - mixtures.variance() / sigma**2, 0, 1)
+            added = leaning**2 * self.frame.location_variance(rows.covariates) / scale**2
+            mixtures = replace(mixtures, scales=np.sqrt(mixtures.scales**2 + added))
         share = self.floor.prior_share(log_density, sigma)
         if (far := share < 1).any():
             flat = RowMixtures.normal(np.where(far, x, 0), np.where(far, sigma, 1))

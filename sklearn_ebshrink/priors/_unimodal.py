@@ -66,7 +66,9 @@ class UnimodalShrinker(MixtureShrinker):
         self.mode_ = data.units.restore(mode)
         self.null_share_ = float(fit.prior.weights[fit.prior.scales == 0].sum())
         self.prior_ = fit.prior.affine(self.mode_, data.units.scale)
-        return BayesRule(fit.prior, NO_FLOOR, LocationScale(Plane.flat(mode)), len(data.rows))
+        return BayesRule(
+            fit.prior, NO_FLOOR, LocationScale(Plane.flat(mode), np.zeros((0, 0))), len(data.rows)
+        )
 
 
 @unimodal_docs

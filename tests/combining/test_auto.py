@@ -111,3 +111,23 @@ def test_a_large_table_is_weighed_on_a_sample_with_any_splitter():
     model = eb.AutoShrinker([eb.FayHerriot(), eb.NPMLE(0.0)], cv=KFold(2)).fit(X)
     assert model.weights_[1] > 0.95
     assert mse(model.predict(X[1:]), mu[1:]) < 1.005 * mse(oracle[1:], mu[1:])
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+def test_coarse_rounding(step):
+    random = np.random.default_rng(0)
+    mu = random.normal(size=3000)
+    X = np.column_stack([step * np.round(random.normal(mu) / step), np.ones(3000)])
+    assert mse(shrink(eb.AutoShrinker(), X), mu) < 1.05 * mse(shrink(eb.FayHerriot(), X), mu)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+def test_intervals_allow_for_estimated_coefficients():
+    random = np.random.default_rng(0)
+    Z, sigma = random.normal(size=(600, 60)), random.uniform(0.5, 1.5, 600)
+    mu = Z.sum(axis=1) + 0.3 * random.normal(size=600)
+    X = np.column_stack([random.normal(mu, sigma), sigma, Z])
+    low, high = eb.AutoShrinker().fit(X).predict_interval(X).T
+    assert np.mean((low <= mu) & (mu <= high)) > 0.8
+    saturated = np.column_stack([X[:30, :2], np.eye(30)])
+    assert_allclose(eb.AutoShrinker().fit(saturated).predict(saturated, True)[1], sigma[:30], 0.1)

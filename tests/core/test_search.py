@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import KFold, ShuffleSplit
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 from sklearn_ebshrink import NEST, NPMLE
 from sklearn_ebshrink.metrics import sure
@@ -61,3 +61,22 @@ def test_predicting_in_other_processes_does_not_change_results():
     X, _ = sample(2_200_000)
     model = NPMLE(smoothing=0.4).fit(X[:500])
     assert_array_equal(model.predict(X), model.set_params(n_jobs=2).predict(X))
+
+
+@pytest.mark.parametrize(
+    ("cv", "message"), [(GroupKFold(2), "takes no groups"), ([([0, 1], [900])], "beyond the 200")]
+)
+def test_unusable_splitters(cv, message):
+    with pytest.raises(ValueError, match=message):
+        NEST(cv=cv).fit(sample()[0])
+
+
+@pytest.mark.parametrize("bandwidth", [0.2, 0.4, 0.9])
+def test_score_is_not_fooled_by_rounding(bandwidth):
+    random = np.random.default_rng(0)
+    mu = random.normal(size=42_000)
+    X = np.column_stack([np.round(random.normal(mu)), np.ones(len(mu))])
+    model = NEST(bandwidth, 1.0).fit(X[:2000])
+    loss = np.mean((model.predict(X[2000:]) - mu[2000:]) ** 2)
+    # The rounding itself adds up to 1/12, which sigma does not include.
+    assert -model.score(X[2000:]) == pytest.approx(loss, abs=0.1)

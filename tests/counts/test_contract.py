@@ -77,6 +77,7 @@ def test_impossible_rows_are_located_and_the_old_fit_survives(model, row, messag
     assert_array_equal(model.predict(X), expected)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.ApproximationWarning")
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
 @pytest.mark.parametrize(
     "X",
@@ -95,7 +96,7 @@ def test_edges(discrete, X):
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_the_unit_of_exposure_does_not_matter(factor):
-    X = table(CountNPMLE())
+    X = table(CountNPMLE(), 1500)
     assert_allclose(shrink(CountNPMLE(), X * [1, factor]) * factor, shrink(CountNPMLE(), X), 1e-5)
     log_rates = shrink(ExponentialFamilyNEST(), X * [1, factor]) + np.log(factor)
     assert_allclose(log_rates, shrink(ExponentialFamilyNEST(), X), atol=1e-8)

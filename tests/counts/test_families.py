@@ -10,6 +10,7 @@ from scipy.special import betaln, digamma, expit, gammaln
 from benchmarks.counts import nest_losses, simulate
 from sklearn_ebshrink import ExponentialFamilyNEST
 from sklearn_ebshrink.counts._families import FAMILIES
+from sklearn_ebshrink.exceptions import ApproximationWarning
 
 A, B, KNOWN = 4.0, 2.5, 9.0
 
@@ -98,3 +99,16 @@ def test_shrinking_helps(name):
     oracle, ours, unshrunk = nest_losses(0, name)
     assert ours < unshrunk
     assert name != "binomial" or ours < 1.2 * oracle
+
+
+@pytest.mark.parametrize(
+    ("name", "X"),
+    [
+        ("poisson", [[0, 1], [1, 2], [0, 3]]),
+        ("binomial", [[5, 5], [3, 4], [9, 9]]),
+        ("gamma", [[1, 1], [2, 5], [3, 5]]),
+    ],
+)
+def test_data_that_cannot_be_smoothed_give_a_warning(name, X):
+    with pytest.warns(ApproximationWarning):
+        ExponentialFamilyNEST(name).fit(X)
