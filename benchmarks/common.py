@@ -18,6 +18,7 @@ from sklearn_ebshrink.exceptions import NoSignalWarning
 from sklearn_ebshrink.metrics import relative_tse
 
 DATA = Path(os.environ.get("EBSHRINK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+REFERENCE = Path(os.environ.get("EBSHRINK_REFERENCE", DATA.parent / "reference"))
 NEST_SETTINGS = [
     (prior, top)
     for prior, tops in [
@@ -77,6 +78,11 @@ def read(name: str) -> pd.DataFrame:
     if "truth" in table:
         return table.assign(x_test=table.truth, sigma_test=0.0)
     return table
+
+
+def read_reference(name: str) -> pd.DataFrame:
+    """An R package's output. A table of fits is indexed by their names."""
+    return pd.read_csv(REFERENCE / f"{name}.csv", index_col="fit" if "fits" in name else None)
 
 
 def with_batting_columns(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,8 +1,11 @@
 """Empirical Bayes shrinkage of noisy estimates, as scikit-learn estimators."""
 
-from . import datasets, exceptions, metrics, plot, preprocessing
-from ._core.base import BaseShrinker
-from ._core.prior import MixturePrior
+from . import _stored, datasets, exceptions, metrics, plot, preprocessing
+from ._core.base.rule import Rule
+from ._core.base.shrinker import BaseShrinker
+from ._core.data.rows import Rows
+from ._core.data.units import Training, Units
+from ._core.mixtures.prior import MixturePrior
 from ._multivariate import multivariate_tweedie
 from .combining import AutoShrinker, RegressorShrinker
 from .counts import CountNPMLE, ExponentialFamilyNEST
@@ -41,9 +44,13 @@ __all__ = [
     "ParametricSURE",
     "PooledTweedie",
     "RegressorShrinker",
+    "Rows",
+    "Rule",
     "ScaledTweedie",
     "SpikeSlab",
     "Steinized",
+    "Training",
+    "Units",
     "datasets",
     "exceptions",
     "metrics",
@@ -51,3 +58,6 @@ __all__ = [
     "plot",
     "preprocessing",
 ]
+
+
+_stored.install_format_1_names()

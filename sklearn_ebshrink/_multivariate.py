@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.blocks import matrix_slices
-from ._core.prior import normalize_logs
-from ._core.rows import Array
+from ._core.mixtures.prior import normalize_logs
+from ._core.utils.arrays import Array, as_floats
+from ._core.utils.blocks import matrix_slices
+
+# Asymmetry, or a negative eigenvalue, under this share of a matrix's largest entry is forgiven.
+_ROUNDING = 1e-8
 
 
 def multivariate_tweedie(
@@ -48,7 +51,7 @@ def multivariate_tweedie(
     >>> multivariate_tweedie([2, 4], np.eye(2), **prior)
     array([1., 2.])
     """
-    observed, shares = np.asarray(x, dtype=float), np.asarray(weights, dtype=float)
+    observed, shares = as_floats(x), as_floats(weights)
     if observed.ndim not in (1, 2) or np.isinf(observed).any():
         raise ValueError("x must be a vector or a table of vectors, with no infinite value.")
     if shares.ndim != 1 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
@@ -77,7 +80,7 @@ def multivariate_tweedie(
 
 
 def _checked(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
-    array = np.asarray(value, dtype=float)
+    array = as_floats(value)
     if array.shape not in shapes or not np.isfinite(array).all():
         wanted = " or ".join(map(str, shapes))
         raise ValueError(f"{name} must be finite and of shape {wanted}; got shape {array.shape}.")
@@ -86,7 +89,7 @@ def _checked(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
 
 def _checked_covariances(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
     matrices = _checked(name, value, *shapes)
-    rounding = 1e-8 * np.abs(matrices).max(axis=(-2, -1), keepdims=True)
+    rounding = _ROUNDING * np.abs(matrices).max(axis=(-2, -1), keepdims=True)
     is_symmetric = (np.abs(matrices - matrices.swapaxes(-2, -1)) <= rounding).all()
     if not is_symmetric or (np.linalg.eigvalsh(matrices) < -rounding[..., 0]).any():
         raise ValueError(f"{name} must be symmetric and have no negative eigenvalue.")

@@ -1,6 +1,11 @@
 """Warnings that the estimators issue."""
 
-__all__ = ["ApproximationWarning", "IgnoredColumnsWarning", "NoSignalWarning"]
+__all__ = [
+    "ApproximationWarning",
+    "IgnoredColumnsWarning",
+    "IgnoredWeightsWarning",
+    "NoSignalWarning",
+]
 
 
 class ApproximationWarning(UserWarning):
@@ -9,6 +14,10 @@ class ApproximationWarning(UserWarning):
 
 class IgnoredColumnsWarning(UserWarning):
     """``X`` has covariate columns that the estimator has no use for."""
+
+
+class IgnoredWeightsWarning(UserWarning):
+    """A regressor takes no ``sample_weight``, so it cannot discount noisy rows."""
 
 
 class NoSignalWarning(UserWarning):

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from ._core.base import BaseShrinker, mean_over_scored_rows
-from ._core.rows import Array
+from ._core.base.estimator import mean_over_scored_rows
+from ._core.base.shrinker import BaseShrinker
+from ._core.utils.arrays import Array, as_floats
 
 __all__ = ["relative_tse", "sure", "sure_scorer", "total_squared_error"]
 
@@ -24,7 +26,7 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     Parameters
     ----------
     estimator : shrinker
-        A fitted shrinker, or a fitted pipeline or grid search that ends in one.
+        A fitted shrinker, or a fitted pipeline, search or ``FrozenEstimator`` that ends in one.
     X : array-like of shape (n_samples, n_features)
         The estimator's input.
 
@@ -42,6 +44,8 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     """
     if isinstance(estimator, Pipeline):
         return sure(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
+    if isinstance(estimator, FrozenEstimator):
+        return sure(estimator.estimator, X)
     if hasattr(estimator, "best_estimator_"):
         return sure(estimator.best_estimator_, X)
     if not isinstance(estimator, BaseShrinker):
@@ -55,7 +59,7 @@ def sure_scorer(estimator: Any, X: ArrayLike, y: None = None) -> float:
     Parameters
     ----------
     estimator : shrinker
-        A fitted shrinker, or a fitted pipeline or grid search that ends in one.
+        A fitted shrinker, or a fitted pipeline, search or ``FrozenEstimator`` that ends in one.
     X : array-like of shape (n_samples, n_features)
         Held-out rows.
     y : None
@@ -124,9 +128,7 @@ def relative_tse(
 
 def _total_errors(x_test: ArrayLike, sigma_test: ArrayLike, *estimates: ArrayLike) -> Array:
     check_consistent_length(x_test, sigma_test, *estimates)
-    target, noise, *columns = (
-        column_or_1d(c, dtype=float) for c in (x_test, sigma_test, *estimates)
-    )
+    target, noise, *columns = (column_or_1d(as_floats(c)) for c in (x_test, sigma_test, *estimates))
     if (noise < 0).any():
         raise ValueError(f"sigma_test is negative in row {np.argmax(noise < 0)}.")
     scored = np.isfinite(noise) & ~np.isnan([target, *columns]).any(axis=0)

@@ -17,3 +17,11 @@ def real_data():
     if not common.DATA.is_dir():
         pytest.skip("the real data sets are absent; set EBSHRINK_DATA to their folder")
     return common.read
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """A function that reads an R package's output by name."""
+    if not common.REFERENCE.is_dir():
+        pytest.skip("the R packages' outputs are absent; set EBSHRINK_REFERENCE to their folder")
+    return common.read_reference

@@ -25,6 +25,7 @@ LINEAR = [
     *(eb.ParametricSURE(center) for center in ("sure", "mean", "zero")),
     *(eb.MonotoneSURE(center) for center in ("sure", "mean", "zero")),
     *(eb.FayHerriot(method) for method in ("reml", "ml", "moment", "prasad_rao")),
+    eb.FayHerriot("dersimonian_laird"),
     eb.MinimaxBayes(),
     eb.MinimaxBayes(direction="berger"),
     eb.Steinized(),

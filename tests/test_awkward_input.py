@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import PredefinedSplit
 
 import sklearn_ebshrink as eb
 
@@ -96,8 +97,6 @@ DEGENERATE = {
     "one row repeated": lambda X: np.repeat(X[:1], 20, axis=0),
     "duplicates": lambda X: np.repeat(X[:20], 5, axis=0),
     "three rows": lambda X: X[:3],
-    "sorted by x": lambda X: X[np.argsort(X[:, 0])],
-    "sorted by sigma": lambda X: X[np.argsort(X[:, 1])],
     "ints": lambda X: np.ceil(3 * X).astype(int),
     "float32": lambda X: X.astype(np.float32),
     "read-only": _read_only,
@@ -113,6 +112,30 @@ def test_degenerate_tables_give_finite_results(estimator, kind):
     assert np.isfinite(estimator.score(X))
     if np.ptp(X[:, 0]) == 0 and follows_shifts(estimator):
         assert_allclose(result, X[:, 0], atol=1e-6)
+
+
+def with_folds(estimator, folds):
+    """The estimator, searching with each row in the given fold."""
+    if "verbose" in estimator.get_params() and not hasattr(estimator, "regressor"):
+        return clone(estimator).set_params(cv=PredefinedSplit(folds))
+    return estimator
+
+
+@pytest.mark.parametrize("column", [0, 1])
+def test_sorting_the_rows_changes_no_estimate_given_their_folds(estimator, column):
+    X, folds = sample()[0], np.arange(200) % 3
+    order = np.argsort(X[:, column])
+    expected = shrink(with_folds(estimator, folds), X)[order]
+    assert_allclose(shrink(with_folds(estimator, folds[order]), X[order]), expected, atol=1e-5)
+
+
+def test_duplicate_rows_in_one_fold_keep_most_of_the_gain(estimator):
+    (X, mu), folds = sample(), np.arange(200) % 3
+    doubled = shrink(with_folds(estimator, np.repeat(folds, 2)), np.repeat(X, 2, axis=0))
+    assert_allclose(doubled[::2], doubled[1::2])
+    single = mse(shrink(with_folds(estimator, folds), X), mu)
+    # Copies double the evidence for a curve in sigma, so some of the gain is lost.
+    assert mse(doubled[::2], mu) < max(1.1 * single, (3 * single + mse(X[:, 0], mu)) / 4)
 
 
 @pytest.mark.parametrize("kind", ["rounded", "coarsely rounded", "counts"])

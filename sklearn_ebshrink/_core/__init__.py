@@ -1,1 +1,5 @@
-"""What the estimator families share: input checks, the base class, binning and the search."""
+"""What the families of estimators share, in rooms with one job each.
+
+A room imports only from those before it:
+utils, data, regression, mixtures, smoothing, tuning, base.
+"""

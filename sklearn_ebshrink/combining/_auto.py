@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from .._core.base import BaseShrinker
-from .._core.blocks import run_tasks
-from .._core.docs import with_shared_docs
-from .._core.parameters import check_number
-from .._core.posterior import PosteriorShrinker, has_posterior
-from .._core.rows import Array, Rows, Training, Units
-from .._core.search import SearchMixin, TemperedScoring
-from .._core.summaries import spaced_positions
+from .._core.base.posterior import PosteriorShrinker, has_posterior
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_positions
+from .._core.data.units import Training, Units, UserUnits
+from .._core.tuning.scoring import TemperedScoring
+from .._core.tuning.search import SearchMixin
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parallel import run_tasks
+from .._core.utils.parameters import check_number
 from ..priors import CLOSE, NPMLE
-from ._inner import check_shrinker, fit_copy
+from ._inner import check_shrinker, fit_copy, share_columns
 from ._stacking import HeldOutRisks, StackedRule, held_out_terms
 
+# More rows would hardly change five weights.
 _MAX_WEIGHING_ROWS = 100_000
 # Below about this many rows, standard errors are themselves too uncertain to take at face value.
 _FEW_ROWS = 40
@@ -49,7 +54,8 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         The candidates, with the simplest first. Covariates go to those that use them. The
         default is a normal prior, :class:`NPMLE` with and without smoothing, and both forms of
         :class:`CLOSE`.
-        Parameters of given candidates can be set as ``<name>__<parameter>``.
+        ``set_params`` replaces a given candidate by its name, or leaves it out with "drop", and
+        sets its parameters as ``<name>__<parameter>``.
     se_penalty : float, default=0.5
         A candidate's risk is raised by this many standard errors of its difference from the
         first candidate's, times ``1 + 40 / n``. With few rows, that keeps the weight on the first.
@@ -58,7 +64,7 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
     Attributes
     ----------
     estimators_ : list of shrinkers
-        The candidates, fitted on all rows.
+        The candidates, fitted on all rows. Each takes the same table as the ensemble.
     weights_ : ndarray of shape (n_estimators,)
         Their weights, which are non-negative and sum to one. They come from at most 100,000 rows.
     leaderboard_ : dict of ndarray
@@ -70,6 +76,12 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         Rows whose sigma is over three times the spread of `x` count for less, here and above.
     error_reduction_ : float
         The estimated share of the squared error of raw `x` that is removed, at most 1.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    RegressorShrinker : For covariates with interactions.
+    FayHerriot : The standard linear model, and much faster.
 
     Examples
     --------
@@ -98,40 +110,38 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         self.random_state = random_state
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters, with `deep` also those of the candidates that were given."""
+        """Return the parameters, with `deep` also the given candidates and their parameters."""
         parameters = super().get_params(deep=False)
         for name, candidate in self._given_candidates().items() if deep else ():
-            parameters |= {f"{name}__{k}": v for k, v in candidate.get_params().items()}
+            parameters.setdefault(name, candidate)
+            if isinstance(candidate, BaseShrinker):
+                parameters |= {f"{name}__{k}": v for k, v in candidate.get_params().items()}
         return parameters
 
     def set_params(self, **parameters: Any) -> Self:
-        """Set parameters, including ``<name>__<parameter>`` of the candidates that were given."""
-        super().set_params(**{k: v for k, v in parameters.items() if "__" not in k})
+        """Set parameters, given candidates by name, and theirs as ``<name>__<parameter>``."""
+        own = self.get_params(deep=False)
+        super().set_params(**{key: parameters.pop(key) for key in own if key in parameters})
         candidates = self._given_candidates()
-        for key in filter(lambda key: "__" in key, parameters):
-            name, _, parameter = key.partition("__")
-            if name not in candidates:
-                raise ValueError(f"Invalid parameter {key!r}: estimators holds {list(candidates)}.")
-            candidates[name].set_params(**{parameter: parameters[key]})
-        return self
+        if replaced := {name: parameters.pop(name) for name in candidates if name in parameters}:
+            self.estimators = list((candidates | replaced).items())
+        # The rest are nested, or mistakes that scikit-learn words as usual.
+        return super().set_params(**parameters)
 
-    def _given_candidates(self) -> dict[str, BaseShrinker]:
-        try:
-            return {} if self.estimators is None else self._candidates()
-        except ValueError:  # only fit may complain of a bad parameter
-            return {}
+    def _given_candidates(self) -> dict[str, Any]:
+        """Unchecked, because only `fit` may complain of a bad parameter."""
+        return _by_name(self.estimators) if isinstance(self.estimators, list | tuple) else {}
 
     def _candidates(self) -> dict[str, BaseShrinker]:
-        given = default_candidates() if self.estimators is None else self.estimators
-        if not isinstance(given, list | tuple) or not given:
-            raise ValueError(f"estimators must be None or a list of shrinkers; got {given!r}.")
-        candidates, seen = {}, Counter[str]()
-        for item in given:
-            is_named = isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)
-            name, candidate = item if is_named else (type(item).__name__.lower(), item)
+        if self.estimators is None:
+            return dict(default_candidates())
+        candidates = {k: v for k, v in self._given_candidates().items() if v != "drop"}
+        if not candidates:
+            raise ValueError(
+                f"estimators must be None or a list of shrinkers; got {self.estimators!r}."
+            )
+        for candidate in candidates.values():
             check_shrinker("estimators", candidate)
-            seen[name] += 1
-            candidates[name if seen[name] == 1 else f"{name}-{seen[name]}"] = candidate
         return candidates
 
     @property
@@ -140,10 +150,10 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
 
     @property
     def _has_posterior(self) -> bool:
-        return all(map(has_posterior, self._given_candidates().values()))
+        return all(c == "drop" or has_posterior(c) for c in self._given_candidates().values())
 
     def _units(self, rows: Rows) -> Units:
-        return Units()  # the candidates' parameters are in the user's units
+        return UserUnits()  # the candidates' parameters are in the user's units
 
     def _fit_rule(self, data: Training) -> StackedRule:
         check_number("se_penalty", self.se_penalty, at_least=0)
@@ -155,9 +165,10 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         # Fitting on all rows first reports a candidate's own errors before the longer work.
         tasks = [(shrinker, data.rows) for shrinker in shrinkers]
         self.estimators_ = run_tasks(fit_copy, tasks, self.n_jobs, verbose=self.verbose)
-        splits = self._splits(_subsample(data, _MAX_WEIGHING_ROWS), None)
+        for member in self.estimators_:
+            share_columns(self, member)
         terms = partial(held_out_terms, shrinkers, TemperedScoring.of(data.rows))
-        risks = HeldOutRisks(self._held_out_moments(terms, splits))
+        risks = HeldOutRisks(self._held_out_moments(terms, _subsample(data, _MAX_WEIGHING_ROWS)))
 
         self.weights_ = risks.best_weights(self.se_penalty * (1 + _FEW_ROWS / len(data.rows)))
         self.risk_ = risks.risk_of(self.weights_)
@@ -168,12 +179,23 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         return StackedRule.of(self.estimators_, self.weights_)
 
 
+def _by_name(estimators: Sequence[Any]) -> dict[str, Any]:
+    """Unnamed candidates take their class's name, and a repeated name gets a number."""
+    candidates, seen = {}, Counter[str]()
+    for item in estimators:
+        is_named = isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)
+        name, candidate = item if is_named else (type(item).__name__.lower(), item)
+        seen[name] += 1
+        candidates[name if seen[name] == 1 else f"{name}-{seen[name]}"] = candidate
+    return candidates
+
+
 def _subsample(data: Training, size: int) -> Training:
     if len(data.rows) <= size:
         return data
     chosen, usable = spaced_positions(len(data.rows), size), np.zeros_like(data.usable)
     usable[np.flatnonzero(data.usable)[chosen]] = True
-    return Training(data.rows[chosen], data.units, usable)
+    return replace(data, rows=data.rows[chosen], usable=usable)
 
 
 def _leaderboard(names: list[str], risks: HeldOutRisks, weights: Array) -> dict[str, np.ndarray]:

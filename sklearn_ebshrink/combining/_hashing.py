@@ -7,13 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.blocks import slices
-from .._core.rows import Indices, Rows
-from .._core.summaries import spaced_sample
+from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_sample
+from .._core.utils.arrays import Indices
+from .._core.utils.blocks import slices
+from .._stored import Stored
+
+# Enough rows to see whether the hashed columns repeat.
+_SAMPLE_ROWS = 100_000
+# The columns tell the rows apart if at least this share of the hashes differ.
+_DISTINCT_SHARE = 0.9
+# The shifts and multipliers of SplitMix64's finaliser.
+_MIXING_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class HashedFolds:
+class HashedFolds(Stored):
     """`depth` is 0 to hash the covariates, 1 to add sigma and 2 to add `x`."""
 
     depth: int
@@ -27,10 +36,10 @@ class HashedFolds:
         Without `x`, the rule stays smooth in `x`. But with categories alone, a whole category
         would share a fold, and its model would never have seen it.
         """
-        rows = spaced_sample(rows, 100_000)
+        rows = spaced_sample(rows, _SAMPLE_ROWS)
         for depth in range(3):
             distinct = np.unique(_hash(rows, depth, salt))
-            if len(distinct) >= 0.9 * len(rows):
+            if len(distinct) >= _DISTINCT_SHARE * len(rows):
                 break
         n_folds = min(n_folds, len(distinct))
         return HashedFolds(depth, salt, distinct[np.arange(1, n_folds) * len(distinct) // n_folds])
@@ -49,6 +58,6 @@ def _hash(rows: Rows, depth: int, salt: int) -> NDArray[np.uint64]:
         # Single precision survives a round trip through a file; adding zero removes -0.0.
         with np.errstate(over="ignore"):
             state ^= (column.astype(np.float32) + np.float32(0)).view(np.uint32)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        for shift, factor in _MIXING_STEPS:
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     return state

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._core.base import BaseShrinker
-from .._core.rows import Rows
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows
 
 
 def check_shrinker(name: str, value: Any) -> None:
@@ -17,7 +17,7 @@ def check_shrinker(name: str, value: Any) -> None:
 
 
 def rows_for(uses_covariates: bool, rows: Rows) -> Rows:
-    return rows if uses_covariates else Rows.plain(rows.x, rows.sigma)
+    return rows if uses_covariates else rows.without_covariates()
 
 
 def fit_copy(shrinker: BaseShrinker, rows: Rows) -> BaseShrinker:
@@ -26,3 +26,11 @@ def fit_copy(shrinker: BaseShrinker, rows: Rows) -> BaseShrinker:
     rows = rows_for(copy._uses_covariates, rows)
     copy.n_features_in_ = 2 + rows.covariates.shape[1]
     return copy._fit_usable(rows, np.broadcast_to(True, len(rows)))
+
+
+def share_columns(ensemble: BaseShrinker, member: BaseShrinker) -> None:
+    """Let a member take the table that its ensemble was fitted on, names and all."""
+    if hasattr(ensemble, "feature_names_in_"):
+        member.feature_names_in_ = ensemble.feature_names_in_[: member.n_features_in_]
+    if member.n_features_in_ < ensemble.n_features_in_:
+        member._n_features_of_ensemble = ensemble.n_features_in_

@@ -6,32 +6,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import has_fit_parameter
 
-from .._core.base import BaseShrinker
-from .._core.blocks import map_blocks, run_tasks
-from .._core.mixture import RowMixtures
-from .._core.parameters import check_number, check_parallel
-from .._core.posterior import (
+from .._core.base.posterior import (
     PosteriorShrinker,
     count_components,
     has_posterior,
     posterior_in_user_units,
 )
-from .._core.rows import Array, Rows, Training, Units
-from .._core.rule import RescaledRule
-from .._core.summaries import tempered_precision
+from .._core.base.rule import RescaledRule
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows
+from .._core.data.units import Training, Units, UserUnits
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parallel import map_blocks, run_tasks
+from .._core.utils.parameters import check_number, check_parallel
+from .._stored import Stored
 from ._auto import AutoShrinker
 from ._hashing import HashedFolds
 from ._inner import check_shrinker, fit_copy
+from ._weighting import fit_weighted, warn_if_unweighted
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFit:
+class CrossFit(Stored):
     """One regressor for each fold, fitted on the other folds."""
 
     folds: HashedFolds
@@ -54,7 +56,7 @@ class CrossFit:
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualRule:
+class ResidualRule(Stored):
     prediction: CrossFit
     residual_rule: RescaledRule
 
@@ -63,17 +65,18 @@ class ResidualRule:
         return count_components(self.residual_rule)
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
-        return self.residual_rule.shift(Rows.plain(rows.x - self.prediction(rows), rows.sigma))
+        return self.residual_rule.shift(rows.residuals(self.prediction(rows)))
 
     def center(self, covariates: Array) -> Array:
         return self.prediction.average(covariates) + self.residual_rule.center(covariates[:, :0])
 
     def posterior(self, rows: Rows) -> RowMixtures:
         prediction = self.prediction(rows)
-        residuals = Rows.plain(rows.x - prediction, rows.sigma)
+        residuals = rows.residuals(prediction)
         return posterior_in_user_units(self.residual_rule, residuals).affine(prediction, 1.0)
 
 
+@with_shared_docs()
 class RegressorShrinker(PosteriorShrinker):
     """Predict each mean from the covariates with a regressor, and shrink the residuals.
 
@@ -84,9 +87,10 @@ class RegressorShrinker(PosteriorShrinker):
     Parameters
     ----------
     regressor : scikit-learn regressor, default=None
-        Fitted to `x` on the covariates, with less weight on noisy rows if it takes
-        ``sample_weight``. The default is ``HistGradientBoostingRegressor``. Without covariates,
-        a mean takes its place.
+        Fitted to `x` on the covariates, with less weight on noisy rows. In a pipeline, the
+        weights go to the last step. If it takes no ``sample_weight``, :meth:`fit` gives an
+        ``IgnoredWeightsWarning``. The default is ``HistGradientBoostingRegressor``. Without
+        covariates, a mean takes its place.
     shrinker : shrinker, default=None
         Fitted to the residuals and sigma. The default is :class:`AutoShrinker`.
     cv : int, default=5
@@ -104,6 +108,11 @@ class RegressorShrinker(PosteriorShrinker):
         One for each fold.
     shrinker_ : shrinker
         The fitted shrinker of the residuals.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    AutoShrinker : Additive curves in the covariates, with no regressor to choose.
 
     Examples
     --------
@@ -141,26 +150,28 @@ class RegressorShrinker(PosteriorShrinker):
         return self.shrinker is None or has_posterior(self.shrinker)
 
     def _units(self, rows: Rows) -> Units:
-        return Units()  # the inner estimators' parameters are in the user's units
+        return UserUnits()  # the inner estimators' parameters are in the user's units
 
     def _fit_rule(self, data: Training) -> ResidualRule:
         check_number("cv", self.cv, at_least=2, integer=True)
         check_parallel(self.n_jobs, self.verbose)
         shrinker = AutoShrinker() if self.shrinker is None else self.shrinker
         check_shrinker("shrinker", shrinker)
-        rows, seed = data.rows, int(check_random_state(self.random_state).randint(2**31 - 1))
+        rows, seed = (
+            data.rows,
+            int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max)),
+        )
         regressor, folds = self._checked_regressor(seed), HashedFolds.of(rows, self.cv, seed)
         if len(folds) == 1:  # all rows are the same, so no model could avoid seeing one
             self.regressors_ = [DummyRegressor(strategy="constant", constant=0).fit([[0]], [0])]
         else:
             regressor = regressor if rows.covariates.shape[1] else DummyRegressor()
+            warn_if_unweighted(regressor, rows)
             labels = folds(rows)
             tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
-            self.regressors_ = run_tasks(_fit_regressor, tasks, self.n_jobs, verbose=self.verbose)
+            self.regressors_ = run_tasks(fit_weighted, tasks, self.n_jobs, verbose=self.verbose)
         prediction = CrossFit(folds, tuple(self.regressors_))
-        self.shrinker_ = fit_copy(
-            shrinker, Rows.plain(rows.x - map_blocks(prediction, rows), rows.sigma)
-        )
+        self.shrinker_ = fit_copy(shrinker, rows.residuals(map_blocks(prediction, rows)))
         self.collapsed_ = self.shrinker_.collapsed_
         return ResidualRule(prediction, self.shrinker_.rule_)
 
@@ -172,10 +183,3 @@ class RegressorShrinker(PosteriorShrinker):
                 f"regressor must have fit and predict methods; got {self.regressor!r}."
             )
         return self.regressor
-
-
-def _fit_regressor(regressor: Any, rows: Rows) -> Any:
-    if not has_fit_parameter(regressor, "sample_weight"):
-        return clone(regressor).fit(rows.covariates, rows.x)
-    weights = tempered_precision(rows)
-    return clone(regressor).fit(rows.covariates, rows.x, sample_weight=weights / weights.mean())

@@ -9,17 +9,29 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from .._core.base import BaseShrinker
-from .._core.mixture import RowMixtures
-from .._core.posterior import count_components, posterior_in_user_units
-from .._core.rows import Array, Rows
-from .._core.rule import RescaledRule, stein_risk
-from .._core.search import HeldOutMoments, TemperedScoring
+from .._core.base.posterior import count_components, posterior_in_user_units
+from .._core.base.rule import RescaledRule, stein_risk
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows
+from .._core.data.units import SIGMA_LIMITS
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.mixtures.solver import NNLS_STEPS_PER_COMPONENT
+from .._core.tuning.moments import HeldOutMoments
+from .._core.tuning.scoring import TemperedScoring
+from .._core.utils.arrays import Array
+from .._stored import Stored
 from ._inner import fit_copy, rows_for
+
+# Relative to the raw risk: among candidates that fit the same rule, the earliest gets the weight.
+_TIE_BREAK = 1e-7
+# Equal candidates make the quadratic singular.
+_RIDGE = 1e-9
+# The weight, relative to the others, of the equation that holds the sum at one.
+_CONSTRAINT_WEIGHT = 1e5
 
 
 @dataclass(frozen=True, eq=False)
-class StackedRule:
+class StackedRule(Stored):
     """A weighted mean of rules. Its posterior is the same mixture of theirs."""
 
     weights: Array
@@ -63,7 +75,7 @@ def held_out_terms(
 ) -> tuple[Array, Array]:
     """For each held-out row: every candidate's SURE, every candidate's shift, and ``sigma**2``."""
     # Rows beyond this have next to no weight, and their squares might overflow.
-    test = replace(test, sigma=np.minimum(test.sigma, 1e30 * scoring.ceiling))
+    test = replace(test, sigma=np.minimum(test.sigma, SIGMA_LIMITS[1] * scoring.ceiling))
     fitted = (fit_copy(candidate, train) for candidate in candidates)
     results = [
         scoring.lattice.stein_terms(each.rule_.shift, rows_for(each._uses_covariates, test))
@@ -88,26 +100,28 @@ class HeldOutRisks:
         return self.moments.standard_errors(contrasts)
 
     def risk_of(self, weights: Array) -> float:
+        # A mixture's SURE is linear in the weights, but for the square of its shift.
         return float(weights @ (self.risks - np.diag(self.products) + self.products @ weights))
 
     def best_weights(self, se_penalty: float) -> Array:
         """Each candidate pays for the uncertainty of its advantage over the first."""
         penalties = se_penalty * self.errors_of_differences_from(0)
         linear = (self.risks - np.diag(self.products) + penalties) / self.raw_risk
-        # Among candidates that fit the same rule, the earliest gets the weight.
-        linear += 1e-7 * np.arange(len(linear))
+        linear += _TIE_BREAK * np.arange(len(linear))
         return minimize_on_simplex(self.products / self.raw_risk, linear)
 
 
 def minimize_on_simplex(quadratic: Array, linear: Array) -> Array:
     """Minimise ``w @ quadratic @ w + linear @ w`` over non-negative `w` that sums to one."""
     size = len(linear)
-    ridge = 1e-9 * np.diag(1 + np.diag(quadratic))
+    ridge = _RIDGE * np.diag(1 + np.diag(quadratic))
     root = np.linalg.cholesky(quadratic + ridge).T
     # Subtracting a constant from `linear` changes nothing on the simplex.
     target = solve_triangular(root, (linear.min() - linear) / 2, trans="T")
-    heavy = 1e5 * (1 + np.abs(root).max())  # this row of the least squares holds the sum at one
+    heavy = _CONSTRAINT_WEIGHT * (1 + np.abs(root).max())
     weights = nnls(
-        np.vstack([np.full(size, heavy), root]), np.append(heavy, target), maxiter=100 * size
+        np.vstack([np.full(size, heavy), root]),
+        np.append(heavy, target),
+        maxiter=NNLS_STEPS_PER_COMPONENT * size,
     )[0]
     return weights / weights.sum()

@@ -4,24 +4,30 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.base import mean_over_scored_rows
-from .._core.blocks import map_blocks
-from .._core.estimator import ColumnEstimator
-from .._core.parameters import check_option
-from .._core.rows import Array, Mask, Rows, Training, Units
-from .._core.search import SearchMixin
-from .._core.validation import read_table, require_enough_rows, warn_of_ignored_columns
+from .._core.base.estimator import ColumnEstimator, mean_over_scored_rows
+from .._core.data.rows import Rows
+from .._core.data.table import InputTable, read_table
+from .._core.data.units import Training, Units
+from .._core.data.validation import warn_of_ignored_columns
+from .._core.tuning.search import SearchMixin
+from .._core.utils.arrays import Array, Mask
+from .._core.utils.parallel import map_blocks
+from .._core.utils.parameters import check_option
 from ._families import FAMILIES, Family
 
 
 class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
-    """Training rows hold the family's ``y`` and ``sigma``, and as covariates the raw columns."""
+    """Training rows hold the user's two columns in `observed` and `known`.
+
+    Their `x` and sigma are those of the family's variance-stabilised scale.
+    """
 
     family: str
     _families: Collection[str]
@@ -48,11 +54,13 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
         with self._fitting():
             check_option("family", self.family, self._families)
             family = FAMILIES[self.family]
-            columns = self._check(X, family, reset=True)
-            usable = is_informative(columns)
-            require_enough_rows(usable, type(self).__name__, "a positive value in column 1")
-            columns = columns[usable]
-            rows = Rows(*family.stabilize(*columns.T), columns)
+            table = self._check(X, family, reset=True)
+            usable = is_informative(table.values)
+            table.require_enough_rows(usable, 2, "a positive value in column 1")
+            observed, known = table.values[usable, :2].T
+            rows = replace(
+                Rows.plain(*family.stabilize(observed, known)), observed=observed, known=known
+            )
             self.rule_ = self._fit_rule(Training(rows, Units(), usable), family)
         return self
 
@@ -68,19 +76,19 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
     ) -> Array:
         """Apply `function` to the informative rows. `blank` serves those with zero in column 1."""
         check_is_fitted(self, "rule_")
-        columns = self._check(X, self.rule_.family, reset=False)
+        columns = self._check(X, self.rule_.family, reset=False).values[:, :2]
 
-        def apply(rows: Rows) -> Array:
-            part, result = rows.covariates, np.full((len(rows), *shape), np.nan)
+        def apply(part: Array) -> Array:
+            result = np.full((len(part), *shape), np.nan)
             if (informative := is_informative(part)).any():
                 result[informative] = function(*part[informative].T)
             if blank and (empty := part[:, 1] == 0).any():
                 result[empty] = blank(int(empty.sum()))
             return result
 
-        return map_blocks(apply, Rows(columns[:, 0], columns[:, 1], columns), shape)
+        return map_blocks(apply, columns, shape)
 
-    def _check(self, X: ArrayLike, family: Family, *, reset: bool) -> Array:
+    def _check(self, X: ArrayLike, family: Family, *, reset: bool) -> InputTable:
         table = read_table(self, X, reset=reset, layout=family.layout)
         for column in (0, 1):
             table.reject_negative(column, family.layout)
@@ -88,7 +96,7 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
         family.check(table)
         if reset:
             warn_of_ignored_columns(table)
-        return table.values[:, :2]
+        return table
 
 
 def is_informative(columns: Array) -> Mask:

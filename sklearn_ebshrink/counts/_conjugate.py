@@ -10,13 +10,24 @@ import numpy as np
 from scipy import stats
 from scipy.special import betaln, gammaln, xlogy
 
-from .._core.mixture import draw_components, invert_cdf
-from .._core.prior import normalize_logs
-from .._core.rows import Array, Indices
+from .._core.mixtures.prior import normalize_logs
+from .._core.mixtures.quantiles import QUANTILE_TOLERANCE, invert_cdf
+from .._core.mixtures.row_mixtures import draw_components
+from .._core.utils.arrays import Array, Indices
+from .._stored import Stored
+
+# The variance of one unit of exposure, or one trial, on the variance-stabilised scale.
+_UNIT_VARIANCE = 0.25
+# The shape of Jeffreys' prior, for both families.
+_JEFFREYS = 0.5
+# The vague gamma component has this many times the largest mean of the others.
+_VAGUE_MEAN_RATIO = 10
+# A component with less posterior weight cannot move a quantile.
+_NEGLIGIBLE_WEIGHT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class ConjugateMixture(ABC):
+class ConjugateMixture(Stored, ABC):
     """A prior, with arrays of shape ``(n_components,)``, or posteriors, with a column per row."""
 
     weights: Array
@@ -93,7 +104,7 @@ class ConjugateMixture(ABC):
     def quantile(self, level: float) -> Array:
         def cdf_and_density(value: Array, rows: Indices) -> tuple[Array, Array]:
             weights = self.weights[:, rows]
-            matters = weights > 1e-13
+            matters = weights > _NEGLIGIBLE_WEIGHT
             row = matters.nonzero()[1]
             law, arguments = self._distribution(
                 self.alpha[:, rows][matters], self.beta[:, rows][matters]
@@ -106,7 +117,9 @@ class ConjugateMixture(ABC):
         mean, std, odds = self.mean(), self.std(), np.sqrt(level / (1 - level))
         law, arguments = self._distribution(self.alpha[0], self.beta[0])
         low, high = np.clip([mean - std / odds, mean + std * odds], *law.support(**arguments))
-        return invert_cdf(cdf_and_density, level, (low + high) / 2, low, high, 1e-9 * std)
+        return invert_cdf(
+            cdf_and_density, level, (low + high) / 2, low, high, QUANTILE_TOLERANCE * std
+        )
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         drawn = draw_components(self.weights, n_samples, random)
@@ -119,16 +132,16 @@ class GammaMixture(ConjugateMixture):
 
     @classmethod
     def around(cls, centers: Array, widths: Array) -> Self:
-        beta = 0.25 / widths**2
-        return cls(np.full(len(beta), 1 / len(beta)), beta * centers**2 + 0.5, beta)
+        beta = _UNIT_VARIANCE / widths**2
+        return cls(np.full(len(beta), 1 / len(beta)), beta * centers**2 + _JEFFREYS, beta)
 
     @staticmethod
     def stabilized(rate: Array) -> Array:
         return np.sqrt(rate)
 
     def _with_vague_component(self) -> tuple[Array, Array]:
-        rate = 0.05 / float(self.component_means().max())
-        return np.r_[self.alpha, 0.5], np.r_[self.beta, rate]
+        rate = _JEFFREYS / _VAGUE_MEAN_RATIO / float(self.component_means().max())
+        return np.r_[self.alpha, _JEFFREYS], np.r_[self.beta, rate]
 
     @staticmethod
     def _evidence(x: Array, known: Array) -> tuple[Array, Array]:
@@ -152,8 +165,11 @@ class BetaMixture(ConjugateMixture):
 
     @classmethod
     def around(cls, centers: Array, widths: Array) -> Self:
-        trials = 0.25 / widths**2
-        alpha, beta = trials * np.sin(centers) ** 2 + 0.5, trials * np.cos(centers) ** 2 + 0.5
+        trials = _UNIT_VARIANCE / widths**2
+        alpha, beta = (
+            trials * np.sin(centers) ** 2 + _JEFFREYS,
+            trials * np.cos(centers) ** 2 + _JEFFREYS,
+        )
         return cls(np.full(len(beta), 1 / len(beta)), alpha, beta)
 
     @staticmethod
@@ -161,7 +177,7 @@ class BetaMixture(ConjugateMixture):
         return np.arcsin(np.sqrt(np.minimum(rate, 1)))
 
     def _with_vague_component(self) -> tuple[Array, Array]:
-        return np.r_[self.alpha, 0.5], np.r_[self.beta, 0.5]
+        return np.r_[self.alpha, _JEFFREYS], np.r_[self.beta, _JEFFREYS]
 
     @staticmethod
     def _evidence(x: Array, known: Array) -> tuple[Array, Array]:

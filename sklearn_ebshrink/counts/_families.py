@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from .._core.rows import Array
-from .._core.validation import Table
+from .._core.data.table import InputTable
+from .._core.utils.arrays import Array
+from .._stored import Stored
 
 # Anscombe's offset, which keeps the scale smooth at a count of zero.
 _OFFSET = 3 / 8
@@ -31,12 +32,12 @@ class Evaluation(NamedTuple):
 Evaluate = Callable[[Array, Array], Evaluation]
 
 
-class Family(ABC):
+class Family(Stored, ABC):
     layout: str
     upper_limit = np.inf
 
-    def check(self, table: Table) -> None:  # noqa: B027 - most families allow any x >= 0
-        """Reject observations that the family cannot produce."""
+    def check(self, table: InputTable) -> None:
+        """Reject observations that the family cannot produce. Most allow any x >= 0."""
 
     def weakness(self, x: Array, known: Array) -> str | None:
         """Why a kernel estimate would be poor on these rows, if it would."""
@@ -69,6 +70,7 @@ class Poisson(Family):
 
     def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
         """Deviance per unit of exposure, by ``E[exposure * rate * g(x)] = E[x * g(x - 1)]``."""
+        # At a count of zero the term is multiplied by zero, so any value will do.
         one_fewer = evaluate(np.maximum(x - 1, 0), known).estimate
         return np.exp(evaluate(x, known).estimate) - x / known * one_fewer
 
@@ -76,7 +78,7 @@ class Poisson(Family):
 class Binomial(Family):
     layout = "Column 0 holds the successes and column 1 the trials."
 
-    def check(self, table: Table) -> None:
+    def check(self, table: InputTable) -> None:
         table.reject_excess_successes(0)
 
     def weakness(self, x: Array, known: Array) -> str | None:
@@ -138,7 +140,7 @@ class _Continuous(Family):
 class Gamma(_Continuous):
     layout = "Column 0 holds the positive observations and column 1 their shapes."
 
-    def check(self, table: Table) -> None:
+    def check(self, table: InputTable) -> None:
         x, shape = table.values[:, :2].T
         table.reject(0, (x == 0) & (shape > 0), "Zero in data", self.layout)
 
@@ -154,7 +156,7 @@ class Beta(_Continuous):
 
     layout = "Column 0 holds observations strictly between 0 and 1, and column 1 their beta."
 
-    def check(self, table: Table) -> None:
+    def check(self, table: InputTable) -> None:
         x, beta = table.values[:, :2].T
         table.reject(0, ((x == 0) | (x >= 1)) & (beta > 0), "Values outside (0, 1)", self.layout)
 

@@ -1,4 +1,4 @@
-"""Fitting a conjugate mixture to counts. The rows' covariates are the counts and their sizes."""
+"""Fitting a conjugate mixture to counts."""
 
 from __future__ import annotations
 
@@ -6,29 +6,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.cells import Cells, number_distinct, thin
-from .._core.grid import component_grid, small_sigma
-from .._core.rows import Array, Rows
-from .._core.search import Grid
-from .._core.summaries import evenly_scattered, spaced_sample
-from .._core.weights import Solution, Solver
+from .._core.data.cells import Cells, Resolution, merge_rows, number_distinct, thin
+from .._core.data.rows import Rows
+from .._core.data.sampling import evenly_scattered, spaced_sample
+from .._core.mixtures.grid import ATOM_MARGIN, component_grid, finest_detail
+from .._core.mixtures.solver import Solution, Solver
+from .._core.tuning.search import Grid
+from .._core.utils.arrays import Array
 from ._conjugate import ConjugateMixture
 
+# The solver's time grows with the cells, and more would hardly change the prior.
 _MAX_CELLS = 2000
+# Finer than for normal rows, because a cell's count and exposure are plain means.
+_RESOLUTION = Resolution(x_step=0.25, log_sigma_step=0.04)
+# Enough rows for the quantiles that place the components.
+_GRID_ROWS = 20_000
+# The share of the prior in each tail that is pulled in when its spread is measured.
+_TRIMMED_TAIL = 0.005
+# Components lie no closer than this share of the pooled rate, on the stabilised scale.
+_DETAIL_OVER_RATE = 1 / 8
 
 
-def compress(rows: Rows) -> Cells:
+def count_cells(rows: Rows) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
-    cells = Cells.of(rows)
     if len(rows) > _MAX_CELLS // 2:
-        least = rows.sigma.min()
-        level = np.rint(np.log(rows.sigma / least) / 0.04)
-        labels = number_distinct(level, np.rint(rows.x / (0.25 * least * np.exp(0.04 * level))))
-        count = np.bincount(labels).astype(float)
-        columns = (rows.x, rows.sigma, *rows.covariates.T)
-        means = np.array([np.bincount(labels, column) / count for column in columns])
-        cells = Cells(means[0], means[1], means[2:].T, count, *np.zeros((2, len(count))))
-    return thin(cells, _MAX_CELLS)
+        # Steps are counted from the least sigma, so the unit of exposure does not matter.
+        least, step = rows.sigma.min(), _RESOLUTION.log_sigma_step
+        level = np.rint(np.log(rows.sigma / least) / step)
+        column = np.rint(rows.x / (_RESOLUTION.x_step * least * np.exp(step * level)))
+        rows = merge_rows(rows, number_distinct(level, column))
+    return thin(Cells.of(rows), _MAX_CELLS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +46,15 @@ class MixtureFitter:
 
     def fit(self, rows: Rows, cells: Cells, width: float) -> tuple[ConjugateMixture, Solution]:
         """The prior whose components are at least `width` wide on the variance-stabilised scale."""
-        x, known = spaced_sample(rows, 20_000).covariates.T
+        x, known = spaced_sample(rows, _GRID_ROWS).counts
         # Rates lie between the observed fractions, and with rare events all below the first.
-        padded = np.append((x + evenly_scattered(len(x))) / known, np.divide(*cells.covariates.T))
+        padded = np.append((x + evenly_scattered(len(x))) / known, np.divide(*cells.counts))
         places = self.kind.stabilized(np.minimum(padded, padded[len(x) :].max()))
         detail = self._detail(cells)
         centers, widths = component_grid(Rows.plain(places, places), detail, width)
         grid = self.kind.around(centers, np.maximum(widths, detail / 2))
 
-        logs = grid.with_outliers(self.outlier_share).log_likelihoods(*cells.covariates.T)
+        logs = grid.with_outliers(self.outlier_share).log_likelihoods(*cells.counts)
         # The vague component has a fixed weight, so it is a part of every other one.
         logs = np.logaddexp(logs[:-1], logs[-1] + np.log(self.outlier_share))
         solution = self.solver.solve_logs(logs, cells.count)
@@ -58,18 +65,21 @@ class MixtureFitter:
         prior = self.fit(rows, cells, 0.0)[0]
         places = self.kind.stabilized(prior.component_means())
         order = np.argsort(places)
-        limits = places[order][np.cumsum(prior.weights[order]).searchsorted([0.005, 0.995])]
+        limits = places[order][
+            np.cumsum(prior.weights[order]).searchsorted([_TRIMMED_TAIL, 1 - _TRIMMED_TAIL])
+        ]
         spread = np.sqrt(np.cov(np.clip(places, *limits), aweights=prior.weights, ddof=0))
         # Neighbouring components stand in for one point between them.
-        return float(spread) if np.ptp(limits) > 1.01 * self._detail(cells) else 0.0
+        return float(spread) if np.ptp(limits) > ATOM_MARGIN * self._detail(cells) else 0.0
 
     def _detail(self, cells: Cells) -> float:
-        x, known = cells.count @ cells.covariates
-        return min(small_sigma(cells) / 4, float(self.kind.stabilized((x + 0.5) / known)) / 8)
+        x, known = (cells.count @ column for column in cells.counts)
+        pooled = float(self.kind.stabilized((x + 0.5) / known))  # half an event keeps it above 0
+        return min(finest_detail(cells), _DETAIL_OVER_RATE * pooled)
 
     def held_out_losses(
         self, spread: float, train: Rows, test: Rows, grid: Grid
     ) -> tuple[Array, Array]:
-        cells, test = compress(train), compress(test)
+        cells, test = count_cells(train), count_cells(test)
         priors = (self.fit(train, cells, smoothing * spread)[0] for smoothing in grid["smoothing"])
-        return np.array([-prior.update(*test.covariates.T)[1] for prior in priors]), test.weights
+        return np.array([-prior.update(*test.counts)[1] for prior in priors]), test.weights

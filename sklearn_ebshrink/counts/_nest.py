@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,23 +10,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.cells import bin_rows
-from .._core.docs import with_shared_docs
-from .._core.parameters import Tunable, check_number
-from .._core.rows import Array, Rows, Training, Units
-from .._core.search import Grid
-from .._core.summaries import spaced_sample
-from .._smoothing.bandwidths import plane_choices, use_binning
-from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.data.cells import bin_rows
+from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_sample
+from .._core.data.units import Training, Units
+from .._core.smoothing.bandwidths import plane_choices, use_binning
+from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.tuning.search import Grid
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import Tunable, check_number
+from .._core.utils.warn import warn_caller
+from .._stored import Stored
 from ..exceptions import ApproximationWarning
 from ._base import BaseFamilyShrinker
 from ._families import FAMILIES, Evaluation, Family
 
-_MAX_SCORED_ROWS = 2000  # per fold
+# Per fold, enough to rank the candidates.
+_MAX_SCORED_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Stored):
     """Tweedie's formula for a family, given the derivatives of a log density in standard units."""
 
     family: Family
@@ -43,6 +47,7 @@ class Formula:
         )
         score, slope = first / self.units.scale, second / self.units.scale**2
         unshrunk, gain = self.family.tweedie_terms(x, known)
+        # As in NEST, an estimate stays in the training range, widened to hold its own value.
         estimate = np.clip(
             unshrunk + gain * score, np.minimum(self.low, unshrunk), np.maximum(self.high, unshrunk)
         )
@@ -59,7 +64,7 @@ class Formula:
 
 
 @dataclass(frozen=True, eq=False)
-class FamilyRule:
+class FamilyRule(Stored):
     formula: Formula
     density: KernelDensity
     center: float
@@ -108,6 +113,13 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
     bandwidth_, sigma_bandwidth_ : float
         The bandwidths in use.
     %(search_attributes)s
+    rule_ : object
+        The frozen rule.
+    %(input_attributes)s
+
+    See Also
+    --------
+    CountNPMLE : Rates with intervals, also for rare events.
 
     References
     ----------
@@ -192,11 +204,11 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
 
     def _fit_rule(self, data: Training, family: Family) -> FamilyRule:
         check_number("se_penalty", self.se_penalty, at_least=0)
-        if weakness := family.weakness(*data.rows.covariates.T):
-            warnings.warn(weakness, ApproximationWarning, stacklevel=3)
+        if weakness := family.weakness(*data.rows.counts):
+            warn_caller(weakness, ApproximationWarning)
         binned, units = use_binning(self.algorithm, len(data.rows)), Units.of(data.rows)
         rows, unit = units.standardize(data.rows), abs(units.scale)
-        unshrunk = family.tweedie_terms(*rows.covariates.T)[0]
+        unshrunk = family.tweedie_terms(*rows.counts)[0]
         formula = Formula(family, units, float(unshrunk.min()), float(unshrunk.max()))
         best = self._search(
             replace(data, rows=rows),
@@ -204,12 +216,13 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
             partial(_held_out_risk, formula, binned),
             se_penalty=self.se_penalty,
         )
-        plain = Rows.plain(rows.x, rows.sigma)
+        plain = replace(rows, observed=None, known=None)  # the density stores its rows
         density = KernelDensity.fit(
             plain, best["bandwidth"], best["sigma_bandwidth"] / unit, binned
         )
-        sample = spaced_sample(rows, 10_000).covariates
-        center = formula.evaluate(density.log_derivatives, *sample.T).estimate.mean()
+        center = formula.evaluate(
+            density.log_derivatives, *spaced_sample(rows).counts
+        ).estimate.mean()
         return FamilyRule(formula, density, float(center))
 
 
@@ -227,6 +240,6 @@ def _held_out_risk(
             spaced_sample(test, _MAX_SCORED_ROWS),
         )
     risks = formula.excess_risk(
-        lambda points: grid_log_derivatives(train, points, *widths), *test.covariates.T
+        lambda points: grid_log_derivatives(train, points, *widths), *test.counts
     )
     return risks, test.weights

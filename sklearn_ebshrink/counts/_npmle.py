@@ -5,29 +5,32 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
-from .._core.blocks import matrix_slices
-from .._core.docs import with_shared_docs
-from .._core.grid import smoothing_candidates
-from .._core.parameters import Tunable, check_flag, check_number
-from .._core.rows import Array, Training
-from .._core.validation import warn_of_no_signal
-from .._core.weights import Solver
+from .._core.data.units import Training
+from .._core.data.validation import warn_of_no_signal
+from .._core.mixtures.grid import smoothing_candidates
+from .._core.mixtures.prior import OUTLIER_ROWS
+from .._core.mixtures.solver import Solver
+from .._core.utils.arrays import Array
+from .._core.utils.blocks import matrix_slices
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import Tunable, check_flag, check_number
+from .._stored import Stored
 from ._base import BaseFamilyShrinker
 from ._conjugate import BetaMixture, ConjugateMixture, GammaMixture
 from ._families import Family
-from ._mixture_fit import MixtureFitter, compress
+from ._mixture_fit import MixtureFitter, count_cells
 
 _PRIORS: dict[str, type[ConjugateMixture]] = {"poisson": GammaMixture, "binomial": BetaMixture}
 
 
 @dataclass(frozen=True, eq=False)
-class CountRule:
+class CountRule(Stored):
     family: Family
     prior: ConjugateMixture
 
@@ -68,6 +71,14 @@ class CountNPMLE(BaseFamilyShrinker):
         The smoothing in use. It applies on the square-root or arcsine scale.
     %(solver_attributes)s
     %(search_attributes)s
+    rule_ : object
+        The frozen rule.
+    %(input_attributes)s
+
+    See Also
+    --------
+    ExponentialFamilyNEST : A kernel rule for more families.
+    NPMLE : The same idea for normal noise.
 
     Examples
     --------
@@ -105,8 +116,8 @@ class CountNPMLE(BaseFamilyShrinker):
 
     def _fit_rule(self, data: Training, family: Family) -> CountRule:
         choices = {"smoothing": smoothing_candidates(self.smoothing)}
-        solver, rows, cells = Solver(self.tol, self.max_iter), data.rows, compress(data.rows)
-        fitter = MixtureFitter(_PRIORS[self.family], solver, 0.01 / len(rows))
+        solver, rows, cells = Solver(self.tol, self.max_iter), data.rows, count_cells(data.rows)
+        fitter = MixtureFitter(_PRIORS[self.family], solver, OUTLIER_ROWS / len(rows))
         spread = fitter.spread(rows, cells)
         best = self._search(
             data, choices, partial(fitter.held_out_losses, spread), prefer_larger="smoothing"
@@ -118,7 +129,16 @@ class CountNPMLE(BaseFamilyShrinker):
             warn_of_no_signal("CountNPMLE", family.layout)
         return CountRule(family, self.prior_)
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: bool) -> Array | tuple[Array, Array]: ...
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Return the posterior means of the rates or probabilities.
 
         Parameters

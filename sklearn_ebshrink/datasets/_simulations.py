@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
-from .._core.parameters import check_flag, check_number, check_option
-from .._core.prior import MixturePrior
-from .._core.rows import Array
+from .._core.mixtures.prior import MixturePrior
+from .._core.utils.arrays import Array
+from .._core.utils.parameters import check_flag, check_number, check_option
 
 # Each prior with the largest of the three upper limits of sigma that go with it.
 _NEST_SETTINGS = {

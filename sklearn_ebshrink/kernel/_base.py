@@ -9,18 +9,24 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._core.base import BaseShrinker
-from .._core.cells import Resolution
-from .._core.docs import with_shared_docs
-from .._core.parameters import Tunable, candidates, check_flag, check_number
-from .._core.rows import Array, Rows, Training
-from .._core.rule import stein_risk
-from .._core.search import Grid, SearchMixin
-from .._core.summaries import typical_mean
-from .._core.ties import Lattice
-from .._smoothing.bandwidths import bandwidth_grid, use_binning
-from .._smoothing.density import scoring_points
+from .._core.base.rule import stein_risk
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.cells import Resolution
+from .._core.data.rows import Rows
+from .._core.data.summaries import typical_mean
+from .._core.data.ties import Lattice
+from .._core.data.units import Training
+from .._core.smoothing.bandwidths import bandwidth_grid, use_binning
+from .._core.smoothing.density import scoring_points
+from .._core.tuning.search import Grid, SearchMixin
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import Tunable, candidates, check_flag, check_number
+from .._stored import Stored
 from ._limits import Limits
+
+# Twice as many as NEST tries, since there is no second bandwidth to combine them with.
+_N_BANDWIDTHS = 12
 
 
 class Density(Protocol):
@@ -38,7 +44,7 @@ class Smoother(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class TweedieRule:
+class TweedieRule(Stored):
     """``x + sigma**2 * f'(x) / f(x)``, within limits."""
 
     density: Density
@@ -78,7 +84,7 @@ class BaseTweedie(SearchMixin, BaseShrinker):
 
     def _choices(self, data: Training) -> dict[str, Any]:
         """The candidates of each tunable parameter."""
-        automatic = partial(bandwidth_grid, data.rows, n_candidates=12)
+        automatic = partial(bandwidth_grid, data.rows, n_candidates=_N_BANDWIDTHS)
         return {"bandwidth": candidates("bandwidth", self.bandwidth, automatic, above=0)}
 
     @abstractmethod

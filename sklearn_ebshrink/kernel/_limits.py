@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.rows import Array, Rows
+from .._core.data.rows import Rows
+from .._core.utils.arrays import Array
+from .._stored import Stored
 
 # The width, as a multiple of sigma, over which the jump at zero is spread in the slope.
 _JUMP_WIDTH = 0.15
 
 
 @dataclass(frozen=True)
-class Limits:
+class Limits(Stored):
     """Clipping to the range of the training rows, and keeping the sign of `x`."""
 
     low: float

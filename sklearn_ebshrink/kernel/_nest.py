@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.base import is_noisy
-from .._core.cells import Resolution
-from .._core.parameters import Tunable, check_option
-from .._core.rows import Array, Rows, Training
-from .._core.search import Grid
-from .._smoothing.bandwidths import plane_choices
-from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.data.cells import Resolution
+from .._core.data.rows import Rows, is_noisy
+from .._core.data.units import Training
+from .._core.smoothing.bandwidths import plane_choices
+from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.tuning.search import Grid
+from .._core.utils.arrays import Array, as_floats
+from .._core.utils.parameters import Tunable, check_option
 from ._base import BaseTweedie, TweedieRule, kernel_docs
 
 
@@ -42,6 +43,12 @@ class NEST(BaseTweedie):
     sigma_bandwidth_ : float
         The sigma bandwidth in use.
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    PooledTweedie : One density for all sigmas.
+    NPMLE : Fits the prior instead of the density, and has a posterior.
 
     References
     ----------
@@ -127,11 +134,12 @@ class NEST(BaseTweedie):
         """
         check_is_fitted(self, "rule_")
         check_option("side", side, ("above", "below"))
-        at, noise = np.broadcast_arrays(np.asarray(threshold, float), np.asarray(sigma, float))
+        at, noise = np.broadcast_arrays(as_floats(threshold), as_floats(sigma))
         if not (np.isfinite(at) & np.isfinite(noise) & (noise >= 0)).all():
             raise ValueError("threshold must be finite, and sigma finite and non-negative.")
         units = self.rule_.units
         points = units.standardize(Rows.plain(at.ravel(), noise.ravel()))
+        # Standard units may be the mirror image of the user's.
         tail = 1 if (side == "above") == (units.scale > 0) else -1
         log_hazard = self._density.log_density(points) - self._density.log_density(
             points, tail=tail

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.parameters import Tunable, candidates
-from .._core.rows import Training
+from .._core.data.units import Training
+from .._core.utils.parameters import Tunable, candidates
 from ._base import BaseTweedie, kernel_docs
 from ._univariate_density import GroupSmoother
 
-_MIN_GROUP_ROWS = 20
+# The numbers of groups to try, if they leave each group enough rows for a density.
+_GROUP_COUNTS, _MIN_GROUP_ROWS = (2, 3, 5, 10, 20), 20
 
 
 @kernel_docs
@@ -30,6 +31,12 @@ class PooledTweedie(BaseTweedie):
     ----------
     %(kernel_attributes)s
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    NEST : Lets the density change with sigma.
+    GroupedTweedie : This rule within groups of similar sigma.
 
     References
     ----------
@@ -63,6 +70,12 @@ class ScaledTweedie(BaseTweedie):
     ----------
     %(kernel_attributes)s
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    NEST : Lets the density change with sigma.
+    PooledTweedie : The same rule on `x` itself.
 
     Examples
     --------
@@ -98,6 +111,12 @@ class GroupedTweedie(BaseTweedie):
     n_groups_ : int
         The number of groups in use.
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    NEST : Weighs rows by closeness in sigma, without groups.
+    GroupLinear : A linear rule within such groups.
 
     Examples
     --------
@@ -136,7 +155,7 @@ class GroupedTweedie(BaseTweedie):
 
     def _choices(self, data: Training) -> dict[str, Any]:
         def automatic() -> list[int]:
-            return [1, *(k for k in (2, 3, 5, 10, 20) if k * _MIN_GROUP_ROWS <= len(data.rows))]
+            return [1, *(k for k in _GROUP_COUNTS if k * _MIN_GROUP_ROWS <= len(data.rows))]
 
         n_groups = candidates("n_groups", self.n_groups, automatic, at_least=1, integer=True)
         return super()._choices(data) | {"n_groups": n_groups}

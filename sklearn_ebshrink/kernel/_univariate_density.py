@@ -7,14 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._core.cells import Cells, Resolution, bin_rows
-from .._core.rows import Array, Indices, Rows
-from .._core.search import Grid
-from .._smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.data.cells import Cells, Resolution, bin_rows
+from .._core.data.levels import EQUAL_SIGMAS
+from .._core.data.rows import Rows
+from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.tuning.search import Grid
+from .._core.utils.arrays import Array, Indices
+from .._stored import Stored
+
+# Narrow enough that the edges of the groups fall close to where the rows would put them.
+_LOG_SIGMA_STEP = 0.04
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedDensity:
+class GroupedDensity(Stored):
     """A density of ``x / unit`` for each interval of sigma, with kernels of one width."""
 
     edges: Array
@@ -56,7 +62,7 @@ class GroupSmoother:
         return first.reshape(-1, len(test)), second.reshape(-1, len(test))
 
     def resolution(self, choices: dict[str, Any]) -> Resolution:
-        return Resolution(np.min(choices["bandwidth"]) / 2, 0.04)
+        return Resolution(np.min(choices["bandwidth"]) / 2, _LOG_SIGMA_STEP)
 
     def _group_derivatives(
         self, train: Rows, test: Rows, bandwidths: list[float]
@@ -96,8 +102,8 @@ def _equal_count_edges(rows: Rows, n_groups: int) -> Array:
     else:
         edges = np.sort(rows.sigma)[-(-len(rows) * np.arange(1, n_groups) // n_groups) - 1]
     # The margin keeps ties together after binning has averaged them.
-    edges = edges * (1 + 1e-9)
-    edges = edges[np.diff(edges, prepend=0) > 1e-9 * edges]
+    edges = edges * (1 + EQUAL_SIGMAS)
+    edges = edges[np.diff(edges, prepend=0) > EQUAL_SIGMAS * edges]
     return edges[edges < rows.sigma.max()]
 
 

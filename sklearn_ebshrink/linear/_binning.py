@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.rows import Array
+from .._core.data.levels import EQUAL_SIGMAS
+from .._core.utils.arrays import Array
 from ._steps import SigmaGroups, StepRule, run_starts
 
+# The search over bins is quadratic in the places where it may cut.
 _MAX_CUT_POINTS = 600
+# A smaller bin has no degrees of freedom to spare for shrinking.
+_LEAST_SHRUNK_ROWS = 4
 
 
 def log_bin_rule(groups: SigmaGroups, n_bins: int) -> StepRule:
     """Equal bins in log variance. An empty bin is shared between its neighbours."""
     position = np.log(groups.largest / groups.smallest[0])
     # The offset keeps a sigma that lies on an edge in the same bin in any units.
-    labels = np.floor(position / max(position[-1], 1e-9) * n_bins - 1e-9).clip(0)
+    labels = np.floor(position / max(position[-1], EQUAL_SIGMAS) * n_bins - EQUAL_SIGMAS).clip(0)
     return _rule(groups.merge(run_starts(labels)))
 
 
@@ -24,6 +28,7 @@ def dynamic_rule(groups: SigmaGroups, min_rows: int) -> StepRule:
         rank = np.cumsum(groups.count) - groups.count
         groups = groups.merge(run_starts(rank * _MAX_CUT_POINTS // groups.count.sum()))
     risk = _risks_of_runs(groups, min_rows)
+    # Dynamic programming: the least risk of the first groups, and where their last bin starts.
     best, start = np.zeros(len(groups) + 1), np.zeros(len(groups) + 1, dtype=np.intp)
     for end in range(1, len(groups) + 1):
         totals = best[:end] + risk[end, :end]
@@ -40,7 +45,7 @@ def _factors(count: Array, squares: Array, variance: Array, largest: Array) -> A
     freedom = np.maximum(count, 2) - 1
     allowed = np.maximum(freedom * variance - 2 * largest**2, 0)
     # Three equal sigmas allow exactly nothing, whatever rounding says.
-    allowed[count < 4] = 0
+    allowed[count < _LEAST_SHRUNK_ROWS] = 0
     return np.divide(allowed, squares, out=1.0 * (allowed > 0), where=squares > allowed)
 
 

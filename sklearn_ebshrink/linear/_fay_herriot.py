@@ -10,12 +10,18 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.base import is_blank, is_exact, is_noisy
-from .._core.docs import with_shared_docs
-from .._core.parameters import check_option
-from .._core.prior_variance import by_likelihood, by_plain_moments, by_weighted_moments
-from .._core.regression import Basis, RegressionData, WeightedFit
-from .._core.rows import Array, Rows, Training
+from .._core.data.rows import Rows, is_blank, is_exact, is_noisy
+from .._core.data.units import Training
+from .._core.regression.least_squares import Basis, RegressionData, WeightedFit
+from .._core.regression.prior_variance import (
+    by_likelihood,
+    by_plain_moments,
+    by_precision_moments,
+    by_weighted_moments,
+)
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_option
 from ._normal_prior import NormalPriorRule, NormalPriorShrinker, checked_basis
 
 
@@ -31,28 +37,39 @@ class FayHerriotRule(NormalPriorRule):
     def mse(self, rows: Rows) -> Array:
         design, variance = self.basis(rows.covariates), rows.sigma**2
         factor = 1 / (1 + self.prior_variance / variance)
+        # Prasad and Rao's three terms: g1 less its bias, g2, and twice g3.
         known_prior = factor * self.prior_variance - factor**2 * self.estimator_bias
         from_coef = np.einsum("ij,ij->i", design @ self.coef_covariance, design)
         from_variance = self.estimator_variance / (self.prior_variance + variance)
         return np.maximum(known_prior, 0) + factor**2 * (from_coef + 2 * from_variance)
 
 
-def _reml_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
-    return float(2 / (count @ weights**2)), 0.0
+def _reml_errors(data: RegressionData, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    return float(2 / (data.count @ weights**2)), 0.0
 
 
-def _ml_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
-    information = float(count @ weights**2)
+def _ml_errors(data: RegressionData, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    information = float(data.count @ weights**2)
     return 2 / information, -float(weights @ fit.leverage) / information
 
 
-def _moment_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
-    n, total = count.sum(), count @ weights
-    return float(2 * n / total**2), float(2 * (n * (count @ weights**2) - total**2) / total**3)
+def _moment_errors(data: RegressionData, weights: Array, fit: WeightedFit) -> tuple[float, float]:
+    n, total = data.count.sum(), data.count @ weights
+    return float(2 * n / total**2), float(2 * (n * (data.count @ weights**2) - total**2) / total**3)
 
 
-def _prasad_rao_errors(count: Array, weights: Array, fit: WeightedFit) -> tuple[float, float]:
-    return float(2 * (count @ weights**-2) / count.sum() ** 2), 0.0
+def _prasad_rao_errors(
+    data: RegressionData, weights: Array, fit: WeightedFit
+) -> tuple[float, float]:
+    return float(2 * (data.count @ weights**-2) / data.count.sum() ** 2), 0.0
+
+
+def _dersimonian_laird_errors(
+    data: RegressionData, weights: Array, fit: WeightedFit
+) -> tuple[float, float]:
+    """Q is a sum of independent squares, each with the mean ``total variance / sigma**2``."""
+    precision = 1 / data.variance
+    return float(2 * (data.count @ (precision / weights) ** 2) / (data.count @ precision) ** 2), 0.0
 
 
 # Each estimator of the prior variance, with its asymptotic variance and bias.
@@ -63,6 +80,7 @@ _METHODS: dict[
     "ml": (partial(by_likelihood, restricted=False), _ml_errors),
     "moment": (by_weighted_moments, _moment_errors),
     "prasad_rao": (by_plain_moments, _prasad_rao_errors),
+    "dersimonian_laird": (by_precision_moments, _dersimonian_laird_errors),
 }
 
 
@@ -74,14 +92,21 @@ class FayHerriot(NormalPriorShrinker):
 
     Parameters
     ----------
-    method : {"reml", "ml", "moment", "prasad_rao"}, default="reml"
+    method : {"reml", "ml", "moment", "prasad_rao", "dersimonian_laird"}, default="reml"
         How to estimate the prior variance: restricted or plain maximum likelihood, Fay and
-        Herriot's weighted moments, or Prasad and Rao's unweighted ones.
+        Herriot's weighted moments, Prasad and Rao's unweighted ones, or DerSimonian and Laird's,
+        which weigh by ``1 / sigma**2`` and are the usual ones in meta-analysis.
 
     Attributes
     ----------
     %(regression_attributes)s
     %(normal_prior_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    ParametricSURE : The same rule, fitted by SURE.
+    NPMLE : A prior of any shape around the regression.
 
     Examples
     --------
@@ -112,7 +137,7 @@ class FayHerriot(NormalPriorShrinker):
             prior_variance,
             basis,
             fit.covariance,
-            *errors(regression.count, weights, fit),
+            *errors(regression, weights, fit),
         )
         self._publish(rule, data)
         return rule

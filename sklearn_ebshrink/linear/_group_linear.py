@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base import BaseShrinker
-from .._core.cells import Resolution
-from .._core.docs import with_shared_docs
-from .._core.levels import MAX_UNGROUPED_ROWS
-from .._core.parameters import Tunable, candidates, check_option
-from .._core.rows import Array, Rows, Training
-from .._core.rule import stein_risk
-from .._core.search import Grid, SearchMixin
+from .._core.base.rule import stein_risk
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.cells import Resolution
+from .._core.data.levels import MAX_UNGROUPED_ROWS
+from .._core.data.rows import Rows
+from .._core.data.units import Training
+from .._core.tuning.search import Grid, SearchMixin
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import Tunable, candidates, check_option
 from ._binning import dynamic_rule, log_bin_rule
 from ._steps import SigmaGroups, StepRule
+
+# In a large table, cells for the search. They keep the sums of squares, so only sigma must be fine.
+_SEARCH_RESOLUTION = Resolution(x_step=0.5, log_sigma_step=0.01)
+# Numbers of bins to try, from one to twice the paper's.
+_N_BIN_COUNTS = 8
 
 
 @with_shared_docs()
@@ -44,6 +51,12 @@ class GroupLinear(SearchMixin, BaseShrinker):
     centers_, shrinkage_ : ndarray of shape (n_occupied_bins,)
         Each bin's mean, and the fraction of the way that its rows move toward it.
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    JamesStein : One bin for all rows.
+    CLOSE : Follows sigma by smooth curves.
 
     References
     ----------
@@ -82,7 +95,7 @@ class GroupLinear(SearchMixin, BaseShrinker):
         if self.binning == "dynamic":
             rule = dynamic_rule(groups, _cube_root(n_rows**2))
             n_bins = len(rule.factors)
-        resolution = Resolution(0.5, 0.01) if n_rows > MAX_UNGROUPED_ROWS else None
+        resolution = _SEARCH_RESOLUTION if n_rows > MAX_UNGROUPED_ROWS else None
         best = self._search(data, {"n_bins": n_bins}, _held_out_sure, resolution=resolution)
         if self.binning == "log":
             rule = log_bin_rule(groups, best["n_bins"])
@@ -96,7 +109,7 @@ class GroupLinear(SearchMixin, BaseShrinker):
             check_option("n_bins", self.n_bins, ("auto", "cube_root"))
             if self.n_bins == "cube_root":
                 return cube_root
-        automatic = np.unique(np.geomspace(1, 2 * cube_root, 8).round().astype(int))
+        automatic = np.unique(np.geomspace(1, 2 * cube_root, _N_BIN_COUNTS).round().astype(int))
         return candidates("n_bins", self.n_bins, lambda: automatic, at_least=1, integer=True)
 
 

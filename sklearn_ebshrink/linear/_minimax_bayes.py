@@ -5,14 +5,17 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.base import BaseShrinker
-from .._core.parameters import check_number, check_option
-from .._core.regression import Plane
-from .._core.rows import Array, Training
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.units import Training
+from .._core.regression.least_squares import Plane
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_number, check_option
 from ._steps import SigmaGroups
 from ._tan import Direction, MinimaxRule, unit_strength
 
 
+@with_shared_docs()
 class MinimaxBayes(BaseShrinker):
     """An estimator that is near the Bayes rule if a given normal prior holds, and safe if not.
 
@@ -33,6 +36,14 @@ class MinimaxBayes(BaseShrinker):
         not use `prior_variance`.
     magnitude : float, default=1.0
         Lambda, from 0 to 2.
+
+    Attributes
+    ----------
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    Steinized : The same rule, with the prior estimated.
 
     References
     ----------

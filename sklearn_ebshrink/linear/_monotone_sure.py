@@ -5,13 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from .._core.base import BaseShrinker
-from .._core.parameters import check_option
-from .._core.prior_variance import global_minimum
-from .._core.rows import Array, Training
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.units import Training
+from .._core.regression.prior_variance import global_minimum
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_option
 from ._steps import SigmaGroups, StepRule, run_starts
 
+# Centres to try before refining, at quantiles of `x`.
+_N_CENTERS = 33
+# Relative to the noise: a group that lies exactly on the centre still needs a weight.
+_LEAST_SQUARES = 1e-12
 
+
+@with_shared_docs()
 class MonotoneSURE(BaseShrinker):
     """Shrinkage by the factors with the least SURE among those that rise with sigma.
 
@@ -28,6 +36,12 @@ class MonotoneSURE(BaseShrinker):
         The values of sigma at which the factor steps up. Equal sigmas share a factor.
     shrinkage_ : ndarray of shape (n_steps,)
         The fraction of the way that rows move.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    ParametricSURE : The factors of a normal prior.
+    GroupLinear : Lets the centre change with sigma too.
 
     References
     ----------
@@ -69,7 +83,7 @@ class MonotoneSURE(BaseShrinker):
 
 def _rising_factors(squares: Array, noise: Array) -> Array:
     """Minimise ``sum(b**2 * squares - 2 * b * noise)`` over rising `b` in [0, 1]."""
-    weights = np.maximum(squares, 1e-12 * noise)
+    weights = np.maximum(squares, _LEAST_SQUARES * noise)
     return np.minimum(isotonic_regression(noise / weights, weights=weights).x, 1)
 
 
@@ -80,4 +94,4 @@ def _best_center(groups: SigmaGroups, noise: Array) -> float:
         slope = 2 * factors**2 @ (groups.count * (center - groups.mean))
         return float(factors @ (factors * squares - 2 * noise)), float(slope)
 
-    return global_minimum(risk, np.unique(np.quantile(groups.mean, np.linspace(0, 1, 33))))
+    return global_minimum(risk, np.unique(np.quantile(groups.mean, np.linspace(0, 1, _N_CENTERS))))

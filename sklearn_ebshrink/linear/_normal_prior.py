@@ -6,19 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.mixture import RowMixtures
-from .._core.posterior import PosteriorShrinker
-from .._core.prior import MixturePrior
-from .._core.regression import Basis, Plane
-from .._core.rows import Array, Rows, Training
+from .._core.base.posterior import PosteriorShrinker
+from .._core.data.rows import Rows
+from .._core.data.units import Training
+from .._core.mixtures.prior import MixturePrior
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.regression.least_squares import Basis, Plane
+from .._core.utils.arrays import Array
+from .._stored import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class NormalPriorRule:
+class NormalPriorRule(Stored):
     plane: Plane
     prior_variance: float
 
-    def trust(self, sigma: Array) -> Array:
+    def reliability(self, sigma: Array) -> Array:
         """The share of its residual that a row keeps."""
         return self.prior_variance / (self.prior_variance + sigma**2)
 
@@ -32,10 +35,10 @@ class NormalPriorRule:
 
     def posterior(self, rows: Rows) -> RowMixtures:
         center, blank = self.plane(rows.covariates), rows.sigma == np.inf
-        trust = self.trust(rows.sigma)
+        reliability = self.reliability(rows.sigma)
         variance = self.prior_variance / (1 + self.prior_variance / rows.sigma**2)
         return RowMixtures.normal(
-            center + trust * np.where(blank, 0, rows.x - center), np.sqrt(variance)
+            center + reliability * np.where(blank, 0, rows.x - center), np.sqrt(variance)
         )
 
     @property

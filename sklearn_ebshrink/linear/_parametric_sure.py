@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.docs import with_shared_docs
-from .._core.parameters import check_option
-from .._core.prior_variance import global_minimum, variance_grid
-from .._core.regression import Plane, RegressionData, WeightedFit
-from .._core.rows import Array, Training
+from .._core.data.units import Training
+from .._core.regression.least_squares import Plane, RegressionData, WeightedFit
+from .._core.regression.prior_variance import global_minimum, variance_grid
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_option
 from ._normal_prior import NormalPriorRule, NormalPriorShrinker, checked_basis
 
 
@@ -32,6 +33,12 @@ class ParametricSURE(NormalPriorShrinker):
     ----------
     %(regression_attributes)s
     %(normal_prior_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    FayHerriot : The same rule, fitted by likelihood or moments.
+    MonotoneSURE : Any factors that rise with sigma.
 
     References
     ----------

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.base import BaseShrinker
-from .._core.parameters import check_option
-from .._core.rows import Training
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.units import Training
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_option
 from ._steps import StepRule
 
 
+@with_shared_docs()
 class DummyShrinker(BaseShrinker):
     """A baseline: no shrinkage, or total shrinkage.
 
@@ -22,6 +24,11 @@ class DummyShrinker(BaseShrinker):
     ----------
     center_ : float
         The mean. It is also the result for rows with infinite sigma.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    JamesStein : Goes part of the way to the weighted mean.
 
     Examples
     --------
@@ -41,6 +48,7 @@ class DummyShrinker(BaseShrinker):
         return StepRule.constant(center, float(self.strategy != "identity"))
 
 
+@with_shared_docs()
 class JamesStein(BaseShrinker):
     """The positive-part James-Stein estimator, extended to unequal variances.
 
@@ -53,6 +61,12 @@ class JamesStein(BaseShrinker):
         The precision-weighted mean.
     shrinkage_ : float
         The fraction.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    FayHerriot : Shrinks noisy rows more than precise ones.
+    GroupLinear : This rule within bins of similar sigma.
 
     Examples
     --------

@@ -7,18 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from .._core.base import BaseShrinker
-from .._core.blocks import matrix_slices
-from .._core.docs import with_shared_docs
-from .._core.parameters import check_option
-from .._core.prior_variance import by_weighted_moments
-from .._core.regression import Basis, Plane, RegressionData
-from .._core.rows import Array, Rows, Training
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.levels import EQUAL_SIGMAS
+from .._core.data.rows import Rows
+from .._core.data.units import Training
+from .._core.regression.least_squares import Basis, Plane, RegressionData
+from .._core.regression.prior_variance import by_weighted_moments
+from .._core.utils.arrays import Array
+from .._core.utils.blocks import matrix_slices
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_option
 from ._normal_prior import checked_basis
 from ._steps import SigmaGroups
 from ._tan import Direction, MinimaxRule, best_magnitude, unit_strength
 
+# The eigenvalue problem takes about ten seconds at this size.
 MAX_SUBSPACE_ROWS = 4000
+# The relative step of a central difference, about the cube root of the rounding error.
+_STEP = 1e-6
 
 
 @with_shared_docs()
@@ -44,6 +50,12 @@ class Steinized(BaseShrinker):
         The estimated prior variance.
     magnitude_ : float
         Lambda, from 0 to 2.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    MinimaxBayes : The same rule, with the prior given.
+    FayHerriot : The Bayes rule of the same model.
 
     References
     ----------
@@ -103,11 +115,16 @@ class SubspaceRule(MinimaxRule):
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         shift, slope = super().shift(rows)
         w, kept_at_w = self.eigenvalues, self.kept(self.eigenvalues)
-        derivative = (self.kept(w * (1 + 1e-6)) - self.kept(w * (1 - 1e-6))) / (2e-6 * w)
+        derivative = (self.kept(w * (1 + _STEP)) - self.kept(w * (1 - _STEP))) / (2 * _STEP * w)
         for block in matrix_slices(len(rows), len(w)):
             d = rows.sigma[block, np.newaxis] ** 2
             quotient = np.tile(-derivative, (len(d), 1))  # its limit where d meets w
-            np.divide(kept_at_w - self.kept(d), d - w, out=quotient, where=np.abs(d - w) > 1e-9 * w)
+            np.divide(
+                kept_at_w - self.kept(d),
+                d - w,
+                out=quotient,
+                where=np.abs(d - w) > EQUAL_SIGMAS * w,
+            )
             shift[block] += (quotient @ self.loadings * self.basis(rows.covariates[block])).sum(
                 axis=1
             )

@@ -6,14 +6,19 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .._core.blocks import slices
-from .._core.cells import Cells
-from .._core.levels import MAX_UNGROUPED_ROWS, sigma_levels
-from .._core.rows import Array, Indices, Rows
+from .._core.data.cells import Cells
+from .._core.data.levels import MAX_UNGROUPED_ROWS, sigma_levels
+from .._core.data.rows import Rows
+from .._core.utils.arrays import Array, Indices
+from .._core.utils.blocks import slices
+from .._stored import Stored
+
+# In a large table, sigmas that are this close in log scale form one group.
+_LEVEL_STEP = 0.001
 
 
 @dataclass(frozen=True, eq=False)
-class StepRule:
+class StepRule(Stored):
     """``x - factor * (x - target)``. An edge is the largest sigma of the interval below it."""
 
     edges: Array
@@ -53,7 +58,7 @@ class SigmaGroups:
         if len(rows) <= MAX_UNGROUPED_ROWS:
             labels = np.unique(rows.sigma, return_inverse=True)[1]
         else:
-            labels = sigma_levels(rows.sigma, 0.001)
+            labels = sigma_levels(rows.sigma, _LEVEL_STEP)
         size = labels.max() + 1
         count, total, squares, variance, largest = np.zeros((5, size))
         smallest, blocks = np.full(size, np.inf), slices(len(rows))
@@ -66,6 +71,7 @@ class SigmaGroups:
             np.maximum.at(largest, at, part.sigma)
         divisor = np.where(count > 0, count, 1)
         mean = total / divisor
+        # A second pass, about the means, loses no digits to cancellation.
         for block in blocks:
             part, at = rows[block], labels[block]
             within = part.x_variance if isinstance(part, Cells) else 0

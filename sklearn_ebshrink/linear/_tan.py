@@ -6,13 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.regression import Plane
-from .._core.rows import Array, Rows
+from .._core.data.rows import Rows
+from .._core.regression.least_squares import Plane
+from .._core.utils.arrays import Array
+from .._stored import Stored
 from ._steps import SigmaGroups
+
+# Break points closer than this share are the same, but for rounding.
+_SAME_BREAK = 1e-12
+# Relative to the noise: far below any real residual, and far above underflow.
+_LEAST_SQUARES = 1e-30
 
 
 @dataclass(frozen=True)
-class Direction:
+class Direction(Stored):
     """How much each variance ``d`` is shrunk, in proportion: ``min(d / (d + gamma), cap / d)``.
 
     Without `gamma`, only the second term applies, which is Berger's direction.
@@ -26,6 +33,7 @@ class Direction:
         """The minimax direction with the least bound on the Bayes risk: Tan's (2.5) and (2.6)."""
         count, variance = groups.count[::-1], groups.variance[::-1]
         importance = variance**2 / (variance + gamma)
+        # The cap if the noisiest k groups share it. The first that spares the next group holds.
         caps = (np.cumsum(count) - 2) / np.cumsum(count / importance)
         return Direction(
             gamma, max(float(caps[np.argmax(caps > np.append(importance[1:], -np.inf))]), 0)
@@ -38,7 +46,7 @@ class Direction:
 
 
 @dataclass(frozen=True, eq=False)
-class MinimaxRule:
+class MinimaxRule(Stored):
     """Each row keeps ``max(1 - strength * direction, 0)`` of its residual from a plane."""
 
     plane: Plane
@@ -87,9 +95,9 @@ def best_magnitude(residuals: SigmaGroups, direction: Direction) -> float:
     magnitude = np.clip(vertex, low, high)
     risk = constant + magnitude * (linear + magnitude * quadratic)
     # Equal directions give pieces of no length, which rounding must not make real.
-    return float(magnitude[np.where(high > low * (1 + 1e-12), risk, np.inf).argmin()])
+    return float(magnitude[np.where(high > low * (1 + _SAME_BREAK), risk, np.inf).argmin()])
 
 
 def _squares(residuals: SigmaGroups) -> Array:
     """Floored, so that residuals of exactly zero need no special case."""
-    return np.maximum(residuals.squares_about(0), 1e-30 * residuals.variance)
+    return np.maximum(residuals.squares_about(0), _LEAST_SQUARES * residuals.variance)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._core.base import BaseShrinker, is_noisy, select
-from .._core.rows import Rows
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows, is_noisy, select
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length
 
-from .._core.base import BaseShrinker
-from .._core.parameters import check_number
-from .._core.rows import Array, Indices, Rows
-from .._core.summaries import spaced_sample
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.sampling import spaced_sample
+from .._core.utils.arrays import Array, Indices
+from .._core.utils.parameters import check_number
 from ._base import BLUE, GREY, ORANGE, Display, ordinary_rows
 
 if TYPE_CHECKING:
@@ -99,7 +100,8 @@ class ShrinkageCurveDisplay(Display):
         low, high = np.quantile(rows.x, [0.002, 0.998])
         x = np.linspace(low, high, 300)
         covariates = np.tile(rows.covariates.mean(axis=0), (len(x), 1))
-        curves = [estimator._means(Rows(x, np.full(len(x), s), covariates)) for s in levels]
+        typical = replace(rows[np.zeros(len(x), dtype=np.intp)], x=x, covariates=covariates)
+        curves = [estimator._means(replace(typical, sigma=np.full(len(x), s))) for s in levels]
         return cls(x, levels, np.array(curves)).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

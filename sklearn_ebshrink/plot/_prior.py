@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.prior import MixturePrior
-from .._core.rows import Array
-from .._core.summaries import spaced_sample
+from .._core.data.sampling import spaced_sample
+from .._core.mixtures.prior import MixturePrior
+from .._core.utils.arrays import Array
 from ._base import BLUE, ORANGE, Display, ordinary_rows
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._core.parameters import check_option
-from .._core.rows import Array
+from .._core.utils.arrays import Array, as_floats, with_nan_for_missing
+from .._core.utils.parameters import check_option
 
 
 class GroupSummary(NamedTuple):
@@ -31,7 +31,8 @@ def summarize_groups(
     Parameters
     ----------
     values : array-like of shape (n_observations,)
-        The observations. NaN is left out; a group with nothing else gets an infinite sigma.
+        The observations. NaN and masked ones are left out; a group with nothing else gets an
+        infinite sigma.
     groups : array-like of shape (n_observations,)
         Their group labels.
     variance : {"moderated", "pooled"}, default="moderated"
@@ -50,7 +51,7 @@ def summarize_groups(
     """
     check_option("variance", variance, ("moderated", "pooled"))
     check_consistent_length(values, groups)
-    observations = column_or_1d(values, dtype=float)
+    observations = column_or_1d(as_floats(values))
     if np.isinf(observations).any():
         raise ValueError(
             f"values is infinite in row {np.isinf(observations).argmax()}. Use NaN for missing."
@@ -77,6 +78,8 @@ def summarize_groups(
 
 
 def _number_groups(given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    if np.ma.is_masked(given):
+        given = with_nan_for_missing(given)
     groups = np.asarray(given)
     if groups.dtype.kind == "U" and not isinstance(given, np.ndarray):
         groups = np.asarray(given, dtype=object)  # or NaN among strings would become "nan"

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.estimator import TableTransformer
-from .._core.rows import Array
-from .._core.validation import read_table
+from .._core.base.estimator import TableTransformer
+from .._core.data.table import read_table
+from .._core.utils.arrays import Array, as_floats
+from .._core.utils.docs import with_shared_docs
 
 
 class _CountTransformer(TableTransformer, metaclass=ABCMeta):
@@ -85,12 +86,22 @@ class _CountTransformer(TableTransformer, metaclass=ABCMeta):
         return table.values
 
 
+@with_shared_docs()
 class ArcsineRate(_CountTransformer):
     """Successes and trials to ``[x, sigma]``, by Brown's arcsine transform.
 
     ``x = arcsin(sqrt((successes + 1/4) / (trials + 1/2)))`` and ``sigma = 1 / (2 sqrt(trials))``.
     It needs a few expected successes per row. For rarer events, use
     :class:`~sklearn_ebshrink.CountNPMLE`.
+
+    Attributes
+    ----------
+    %(input_attributes)s
+
+    See Also
+    --------
+    ProportionDifference : For two groups.
+    sklearn_ebshrink.CountNPMLE : The exact likelihood.
 
     Examples
     --------
@@ -123,14 +134,23 @@ class ArcsineRate(_CountTransformer):
         ndarray
             Rates from 0 to 1, in the same shape and order.
         """
-        return np.sin(np.clip(np.asarray(x, dtype=float), 0, np.pi / 2)) ** 2
+        return np.sin(np.clip(as_floats(x), 0, np.pi / 2)) ** 2
 
 
+@with_shared_docs()
 class ProportionDifference(_CountTransformer):
     """Two groups' successes and trials to the first rate minus the second, and its standard error.
 
     The columns are the first group's successes and trials, then the second's. The standard
     error adds one success and one failure to each group, so it is never zero.
+
+    Attributes
+    ----------
+    %(input_attributes)s
+
+    See Also
+    --------
+    ArcsineRate : For one group.
 
     Examples
     --------

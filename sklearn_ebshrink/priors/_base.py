@@ -8,16 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from .._core.cells import Cells, thin
-from .._core.grid import smoothing_candidates
-from .._core.parameters import Tunable
-from .._core.posterior import PosteriorShrinker
-from .._core.rows import Array, Rows, Training
-from .._core.rule import stein_risk
-from .._core.search import Grid, SearchMixin, TemperedScoring
-from .._core.summaries import spaced_sample
-from .._core.weights import Solver
-from ._likelihood import MAX_UNBINNED_ROWS, RESOLUTION, PriorFit, compress, fit_nonparametric
+from .._core.base.posterior import PosteriorShrinker
+from .._core.base.rule import stein_risk
+from .._core.data.cells import Cells, thin
+from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_sample
+from .._core.data.units import Training
+from .._core.mixtures.grid import smoothing_candidates
+from .._core.mixtures.solver import Solver
+from .._core.tuning.scoring import TemperedScoring
+from .._core.tuning.search import Grid, SearchMixin
+from .._core.utils.arrays import Array
+from .._core.utils.parameters import Tunable
+from ._likelihood import (
+    MAX_ROWS_FITTED_UNBINNED,
+    RESOLUTION,
+    PriorFit,
+    fit_nonparametric,
+    likelihood_cells,
+)
 from ._rule import DensityFloor, floored_shift
 
 # Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
@@ -65,16 +74,16 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
         rows, scoring = residuals.rows, TemperedScoring.of(residuals.rows)
-        least_width = scoring.lattice.blur(float(np.median(spaced_sample(rows, 10_000).sigma)))
+        least_width = scoring.lattice.blur(float(np.median(spaced_sample(rows).sigma)))
         fit = partial(_fit_smoothed, floor, min(least_width, floor.spread), self._solver)
         best = self._search(
             residuals,
             {"smoothing": smoothing_candidates(self.smoothing)},
             partial(_held_out_sure, fit, floor, scoring),
-            resolution=RESOLUTION if len(rows) > MAX_UNBINNED_ROWS else None,
+            resolution=RESOLUTION if len(rows) > MAX_ROWS_FITTED_UNBINNED else None,
             prefer_larger="smoothing",
         )
-        return fit(compress(rows), best["smoothing"])
+        return fit(likelihood_cells(rows), best["smoothing"])
 
 
 def _fit_smoothed(
@@ -91,7 +100,7 @@ def _held_out_sure(
     test: Rows,
     grid: Grid,
 ) -> tuple[Array, Array]:
-    cells, test = compress(train, _SEARCH_CELLS), thin(Cells.of(test), 2 * _SEARCH_CELLS)
+    cells, test = likelihood_cells(train, _SEARCH_CELLS), thin(Cells.of(test), 2 * _SEARCH_CELLS)
     priors = [fit(cells, smoothing).prior for smoothing in grid["smoothing"]]
 
     def shifts(rows: Rows) -> tuple[Array, Array]:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.blocks import slices
-from .._core.docs import with_shared_docs
-from .._core.grid import smoothing_candidates
-from .._core.parameters import Tunable, check_flag, check_option
-from .._core.prior import MixturePrior
-from .._core.rows import Array, Rows, Training, Units
-from .._core.weights import Solution
+from .._core.data.rows import Rows
+from .._core.data.units import Training, Units
+from .._core.mixtures.grid import smoothing_candidates
+from .._core.mixtures.prior import MixturePrior
+from .._core.mixtures.solver import Solution
+from .._core.utils.arrays import Array
+from .._core.utils.blocks import slices
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import Tunable, check_flag, check_option
 from ._base import NonparametricShrinker
 from ._likelihood import PriorFit
 from ._location_scale import LocationScale, fit_curves, fit_plane
@@ -46,6 +49,12 @@ class CLOSE(NonparametricShrinker):
     %(solver_attributes)s
     %(search_attributes)s
         Where `s` varies, scores are those of tau times the mean of ``s**2``.
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    NPMLE : One prior for all sigmas.
+    AutoShrinker : Weighs both on held-out rows.
 
     References
     ----------
@@ -89,18 +98,19 @@ class CLOSE(NonparametricShrinker):
         check_flag("curves", self.curves)
         smoothing_candidates(self.smoothing)
         linear, inliers = fit_plane(data.rows)
-        frame = fit_curves(linear, inliers) if self.curves else linear.frame()
+        location_scale = fit_curves(linear, inliers) if self.curves else linear.location_scale()
+        # It may be a copy of the table.
         del inliers
-        floor = DensityFloor.for_table(len(data.rows), float(frame.has_spread))
+        floor = DensityFloor.for_table(len(data.rows), float(location_scale.has_spread))
         if self.prior == "npmle":
-            fit = self._fit_prior(_standardize(frame, data), floor)
+            fit = self._fit_prior(_standardize(location_scale, data), floor)
         else:
             self._search(data, {"smoothing": 1.0}, None)
             fit = PriorFit(MixturePrior(1, 0, floor.spread), Solution(np.ones(1), np.nan, 0.0, 1))
         self._report(fit)
-        self.collapsed_ &= not frame.curves
+        self.collapsed_ &= not location_scale.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        return BayesRule(fit.prior, floor, frame, len(data.rows))
+        return BayesRule(fit.prior, floor, location_scale, len(data.rows))
 
     def location_scale(self, X: ArrayLike) -> tuple[Array, Array]:
         """Return `m` and `s` for each row.
@@ -120,18 +130,22 @@ class CLOSE(NonparametricShrinker):
     def _location_scale(self, rows: Rows) -> tuple[Array, Array]:
         units = self.rule_.units
         with np.errstate(divide="ignore"):  # the curves are level as sigma goes to zero
-            location, scale = cast(BayesRule, self.rule_.standard).frame(units.standardize(rows))
+            location, scale = cast(BayesRule, self.rule_.standard).location_scale(
+                units.standardize(rows)
+            )
         return units.restore(location), np.full(len(rows), abs(units.scale)) * scale
 
 
-def _standardize(frame: LocationScale, data: Training) -> Training:
+def _standardize(location_scale: LocationScale, data: Training) -> Training:
     """Observations of tau, whose unit is the root mean square scale."""
     x, sigma = np.empty((2, len(data.rows)))
     squared_scale = 0.0
     for block in slices(len(x)):
         rows = data.rows[block]
-        location, scale = frame(rows)
+        location, scale = location_scale(rows)
         x[block], sigma[block] = (rows.x - location) / scale, rows.sigma / scale
         squared_scale += np.mean(scale**2) * len(rows) / len(x)
     units = Units(0.0, data.units.scale * np.sqrt(squared_scale))
-    return Training(Rows.plain(x, sigma), units, data.usable)
+    return replace(
+        data, rows=replace(data.rows, x=x, sigma=sigma).without_covariates(), units=units
+    )

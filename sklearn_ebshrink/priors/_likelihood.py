@@ -6,15 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.cells import Cells, Resolution, bin_rows, thin
-from .._core.grid import component_grid, small_sigma
-from .._core.prior import MixturePrior, log_likelihoods
-from .._core.rows import Array, Rows
-from .._core.weights import Solution, Solver
+from .._core.data.cells import Cells, Resolution, bin_rows, thin
+from .._core.data.rows import Rows
+from .._core.mixtures.grid import component_grid, finest_detail
+from .._core.mixtures.prior import MixturePrior, log_likelihoods
+from .._core.mixtures.solver import Solution, Solver
+from .._core.utils.arrays import Array
 from ._rule import DensityFloor
 
-RESOLUTION = Resolution(0.4, 0.1)
-MAX_UNBINNED_ROWS = 1000
+# Cells this small change the likelihood only in its third moments.
+RESOLUTION = Resolution(x_step=0.4, log_sigma_step=0.1)
+# Binning fewer rows would merge hardly any.
+MAX_ROWS_FITTED_UNBINNED = 1000
+# The solver's time grows with the cells, and more would hardly change the prior.
+_MAX_CELLS = 3000
+# A likelihood this far under a row's best is as good as zero, and products of it cannot underflow.
+_LEAST_LOG_RATIO = -100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +34,9 @@ class PriorFit:
         return self.prior.variance == 0
 
 
-def compress(rows: Rows, max_cells: int = 3000) -> Cells:
+def likelihood_cells(rows: Rows, max_cells: int = _MAX_CELLS) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
-    if not isinstance(rows, Cells) and len(rows) > MAX_UNBINNED_ROWS:
+    if not isinstance(rows, Cells) and len(rows) > MAX_ROWS_FITTED_UNBINNED:
         rows = bin_rows(rows, RESOLUTION)
     cells = thin(Cells.of(rows), max_cells)
     # Sheppard's correction: averaging within a cell has taken this much variance out of x.
@@ -45,7 +52,7 @@ def used_components(weights: Array, means: Array, scales: Array) -> MixturePrior
 
 def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: Solver) -> PriorFit:
     """The maximum-likelihood mixture of normals whose standard deviation is at least `width`."""
-    means, scales = component_grid(cells, small_sigma(cells) / 4, width)
+    means, scales = component_grid(cells, finest_detail(cells), width)
     if width == 0:
         # With this atom on the grid, data without signal give exactly a point.
         center = np.average(cells.x, weights=cells.count / cells.sigma**2)
@@ -55,8 +62,9 @@ def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: S
     logs = log_likelihoods(means, scales, cells.x, cells.sigma)
     log_floor = floor.log_density(cells.sigma)
     peak = np.maximum(logs.max(axis=0), log_floor)
-    likelihoods = np.exp(np.maximum(logs - peak, -100)) + np.exp(log_floor - peak)
+    likelihoods = np.exp(np.maximum(logs - peak, _LEAST_LOG_RATIO)) + np.exp(log_floor - peak)
     solution = solver.solve(likelihoods, cells.count)
+    # If that atom alone does as well, the rest of the solution is noise from the solver.
     if (
         width == 0
         and np.average(np.log(likelihoods[place]), weights=cells.count)

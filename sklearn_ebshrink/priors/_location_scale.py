@@ -6,21 +6,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.base import select
-from .._core.prior_variance import by_likelihood
-from .._core.regression import Basis, Plane, RegressionData
-from .._core.rows import Array, Rows
-from .._core.summaries import is_inlier, spaced_sample
-from ._splines import Curve, Term, fit_additive, terms_for
+from .._core.data.rows import Rows, select
+from .._core.data.sampling import spaced_sample
+from .._core.data.summaries import is_inlier
+from .._core.regression.least_squares import Basis, Plane, RegressionData
+from .._core.regression.prior_variance import by_likelihood
+from .._core.regression.splines import Curve, Term, fit_additive, terms_for
+from .._core.utils.arrays import Array
+from .._stored import Stored
 
+# More rows would hardly change curves of a dozen knots.
 _MAX_CURVE_ROWS = 50_000
+# Each curved covariate adds over twenty columns to the equations.
 _MAX_CURVED_COVARIATES = 10
+# The gamma regression stops after this many steps, or when no log variance moves by this much.
+_MAX_SPREAD_STEPS, _SPREAD_TOLERANCE = 6, 0.05
+# Keeps the exponential of a fitted log variance finite.
+_LARGEST_LOG_RATIO = 30
 # The least scale, as a multiple of sigma. It keeps 0.1% of a residual.
 _LEAST_SCALE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Spread(Stored):
     """A scale ``s`` with ``sigma**2 + s**2 = (sigma**2 + variance) * exp(level + curves)``.
 
     The total variance is what the data measure and it is never near zero, so its log is stable
@@ -39,7 +47,7 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
-class LocationScale:
+class LocationScale(Stored):
     plane: Plane
     coef_covariance: Array
     curves: tuple[Curve, ...] = ()
@@ -58,9 +66,8 @@ class LocationScale:
         inputs = _inputs(rows)
         for curve in self.curves:
             location += curve(inputs)
-        return location, self.scale(rows.sigma, inputs) if isinstance(
-            self.scale, Spread
-        ) else self.scale
+        scale = self.scale(rows.sigma, inputs) if isinstance(self.scale, Spread) else self.scale
+        return location, scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +76,7 @@ class LinearFit:
     coef_covariance: Array
     variance: float  # of the true means about the plane
 
-    def frame(self) -> LocationScale:
+    def location_scale(self) -> LocationScale:
         scale = float(np.sqrt(self.variance)) or 1.0
         return LocationScale(self.plane, self.coef_covariance, (), scale, self.variance > 0)
 
@@ -93,6 +100,7 @@ def fit_curves(linear: LinearFit, rows: Rows) -> LocationScale:
     basis, residuals = Basis.of(rows.covariates), linear.plane.residuals(rows)
     fixed, (location_terms, scale_terms) = basis(rows.covariates).T, _terms(inputs)
     total = noise + linear.variance
+    # The second round weighs the rows by the spread that the first one found.
     for _ in range(2):
         coef, curves, fitted = fit_additive(fixed, location_terms, residuals.x, 1 / total)
         bent, errors = linear, residuals
@@ -100,15 +108,15 @@ def fit_curves(linear: LinearFit, rows: Rows) -> LocationScale:
             errors = replace(residuals, x=residuals.x - fitted)
             variance = by_likelihood(RegressionData.of(errors, None), restricted=False)
             bent = replace(linear, plane=linear.plane + basis.plane(coef), variance=variance)
-        frame = replace(bent.frame(), curves=curves)
+        result = replace(bent.location_scale(), curves=curves)
         if spread := _fit_spread(errors, bent.variance, scale_terms):
-            frame = replace(frame, scale=spread, has_spread=True)
+            result = replace(result, scale=spread, has_spread=True)
             total = noise + spread(rows.sigma, inputs) ** 2
         elif curves:
             total = noise + bent.variance
         else:
             break
-    return frame
+    return result
 
 
 def _fit_spread(errors: Rows, variance: float, terms: list[Term]) -> Spread | None:
@@ -116,16 +124,16 @@ def _fit_spread(errors: Rows, variance: float, terms: list[Term]) -> Spread | No
     ratios = errors.x**2 / (errors.sigma**2 + variance)
     ones = np.ones((1, len(errors)))
     log_ratio: Array = np.zeros(len(errors))
-    for _ in range(6):
+    for _ in range(_MAX_SPREAD_STEPS):
         deviations = ratios * np.exp(-log_ratio) - 1
         # Heavy tails make squares noisier than the 2 of normal errors, and patterns less certain.
         precision = ones[0] / max(deviations.var(), 2)
         (level,), curves, fitted = fit_additive(ones, terms, log_ratio + deviations, precision)
         if not curves:
             return None
-        if np.abs(fitted - log_ratio).max() < 0.05:
+        if np.abs(fitted - log_ratio).max() < _SPREAD_TOLERANCE:
             break
-        log_ratio = fitted.clip(-30, 30)
+        log_ratio = fitted.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
     return Spread(variance, float(level), curves, (errors.sigma.min(), errors.sigma.max()))
 
 

@@ -6,19 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.docs import with_shared_docs
-from .._core.regression import Basis, Plane
-from .._core.rows import Array, Rows, Training
-from .._core.summaries import spaced_sample
-from .._core.weights import Solver
+from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_sample
+from .._core.data.units import Training
+from .._core.mixtures.solver import Solver
+from .._core.regression.least_squares import Basis, Plane
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
 from ._base import NonparametricShrinker
-from ._likelihood import compress, fit_nonparametric
+from ._likelihood import fit_nonparametric, likelihood_cells
 from ._location_scale import LocationScale, fit_plane
 from ._rule import BayesRule, DensityFloor, floored_shift
 from ._shift import posterior_shift
 
+# Beyond this, the error in the coefficients is negligible beside any row's noise.
 _MAX_REFINING_ROWS = 100_000
-_MAX_REFINING_ROUNDS = 20
+# Refining stops after this many rounds, or when the total log-likelihood gains less than this.
+_MAX_REFINING_ROUNDS, _LEAST_GAIN = 20, 0.01
+# A prior of bare atoms would hold the coefficients where they are.
+_REFINING_SMOOTHING = 0.1
+# The fractions of each step that are tried. The first is staying put.
+_STEP_SIZES = np.array([0, 0.25, 1])
 
 
 @with_shared_docs()
@@ -44,6 +52,12 @@ class NPMLE(NonparametricShrinker):
         The smoothing in use.
     %(solver_attributes)s
     %(search_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    CLOSE : Lets the prior move with sigma and the covariates.
+    CountNPMLE : The same idea for counts.
 
     Examples
     --------
@@ -78,15 +92,17 @@ def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Pl
     design, log_floor = basis(rows.covariates), floor.log_density(rows.sigma)
     for _ in range(_MAX_REFINING_ROUNDS):
         residuals = plane.residuals(rows)
-        prior = fit_nonparametric(compress(residuals), 0.1 * floor.spread, floor, solver).prior
+        prior = fit_nonparametric(
+            likelihood_cells(residuals), _REFINING_SMOOTHING * floor.spread, floor, solver
+        ).prior
         scores = design.T * -floored_shift(prior, floor, residuals.x, rows.sigma)[0] / rows.sigma**2
+        # Fisher scoring, with the outer product of the scores as the information.
         step = np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0]
-        sizes = np.array([0, 0.25, 1])
-        trials: Array = residuals.x - sizes[:, np.newaxis] * (design @ step)
+        trials: Array = residuals.x - _STEP_SIZES[:, np.newaxis] * (design @ step)
         totals = [
             np.maximum(posterior_shift(prior, x, rows.sigma)[2], log_floor).sum() for x in trials
         ]
-        if max(totals) < totals[0] + 0.01:
+        if max(totals) < totals[0] + _LEAST_GAIN:
             break
-        plane = plane + basis.plane(sizes[np.argmax(totals)] * step)
+        plane = plane + basis.plane(_STEP_SIZES[np.argmax(totals)] * step)
     return plane

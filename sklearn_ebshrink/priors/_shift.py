@@ -6,12 +6,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.blocks import slices
-from .._core.prior import LOG_ROOT_TWO_PI, MixturePrior
-from .._core.rows import Array, Indices
+from .._core.mixtures.prior import LOG_ROOT_TWO_PI, MixturePrior
+from .._core.utils.arrays import Array, Indices
+from .._core.utils.blocks import slices
 
 # A component whose share of a row's density is below exp(-32), about 1e-14, is left out.
 _NEGLIGIBLE = 32.0
+# Within these limits, of `x` and of sigma, no product overflows in single precision.
+_ROUGH_X, _ROUGH_SIGMA = 1e9, 1e5
+# Terms under this root of the smallest float are dropped: their products underflow, which is slow.
+_UNDERFLOW_ROOT = 2.5
+# A block stays in cache with this many entries, but needs this many rows to outweigh Python.
+_BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 16_000, 1536
+# Sorting the rows to skip components pays only with more components and blocks than these.
+_FEW_COMPONENTS, _FEW_BLOCKS = 16, 3
 
 
 def posterior_shift(prior: MixturePrior, x: Array, sigma: Array, *, rough: bool = False) -> Array:
@@ -19,9 +27,9 @@ def posterior_shift(prior: MixturePrior, x: Array, sigma: Array, *, rough: bool 
 
     With `rough`, rows of moderate size are done in single precision, good to about 1e-5 sigma.
     """
-    if not rough or np.abs([prior.means, prior.scales]).max() > 1e9:
+    if not rough or np.abs([prior.means, prior.scales]).max() > _ROUGH_X:
         return _posterior_shift(prior, x, sigma, np.float64)
-    extreme = (np.abs(x) > 1e9) | (sigma < 1e-5) | (sigma > 1e5)
+    extreme = (np.abs(x) > _ROUGH_X) | (sigma < 1 / _ROUGH_SIGMA) | (sigma > _ROUGH_SIGMA)
     if not extreme.any():
         return _posterior_shift(prior, x, sigma, np.float32)
     result = np.empty((3, len(x)))
@@ -36,7 +44,7 @@ def _posterior_shift(
 ) -> Array:
     result = np.empty((3, len(x)))
     log_weights, variances = np.array([np.log(prior.weights), prior.scales**2], dtype=dtype)
-    least_exponent = np.log(np.finfo(dtype).tiny) / 2.5  # underflow is slow
+    least_exponent = np.log(np.finfo(dtype).tiny) / _UNDERFLOW_ROOT
     for rows, used in _blocks(prior, x, sigma):
         variance = (sigma[rows] ** 2).astype(dtype)
         precision = 1 / (variance + variances[used, np.newaxis])
@@ -71,11 +79,15 @@ def _blocks(
     prior: MixturePrior, x: Array, sigma: Array
 ) -> Iterator[tuple[Indices | slice, Indices | slice]]:
     """Blocks of rows, each with the components that matter to it."""
-    # Small enough to stay in cache.
-    blocks = slices(len(x), max(16_000 // len(prior.weights), 1536))
-    if len(prior.weights) <= 16 or len(blocks) < 4 or np.ptp(prior.means) == 0:
+    blocks = slices(len(x), max(_BLOCK_ENTRIES // len(prior.weights), _LEAST_BLOCK_ROWS))
+    if (
+        len(prior.weights) <= _FEW_COMPONENTS
+        or len(blocks) <= _FEW_BLOCKS
+        or np.ptp(prior.means) == 0
+    ):
         yield from ((block, slice(None)) for block in blocks)
         return
+    # Rows of like sigma and `x` need the same few components.
     place = np.sort(prior.means).searchsorted(x)
     key = (sigma > np.median(sigma[blocks[0]])) * (len(prior.means) + 1) + place
     order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")

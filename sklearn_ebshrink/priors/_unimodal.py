@@ -10,18 +10,28 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from .._core.cells import Cells
-from .._core.docs import with_shared_docs
-from .._core.grid import small_sigma, weighted_quantiles
-from .._core.parameters import check_number, check_option
-from .._core.prior import MixturePrior, log_likelihoods, responsibilities
-from .._core.regression import Plane
-from .._core.rows import Array, Training
+from .._core.data.cells import Cells
+from .._core.data.units import Training
+from .._core.mixtures.grid import small_sigma, weighted_quantiles
+from .._core.mixtures.prior import MixturePrior, log_likelihoods, responsibilities
+from .._core.regression.least_squares import Plane
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_number, check_option
 from ._base import MixtureShrinker
-from ._likelihood import PriorFit, compress, used_components
+from ._likelihood import PriorFit, likelihood_cells, used_components
 from ._location_scale import LocationScale
 from ._rule import NO_FLOOR, BayesRule
 
+# Quantiles of `x` to try as the mode, which is then refined to this share of the least noise.
+_MODE_LEVELS, _MODE_TOLERANCE = np.linspace(0.02, 0.98, 13), 1e-3
+_LOG_SLAB_TOLERANCE = 1e-5
+# Stephens' grid: from a tenth of the least noise, and spanning at least a factor of eight.
+_NARROWEST_OVER_NOISE, _LEAST_SPAN = 0.1, 8
+# Keeps a span that is a whole number of steps from gaining one by rounding.
+_ROUNDING_MARGIN = 1e-9
+# The range and step that match the Laplace density to 1e-4 out to 100 times its scale.
+_LAPLACE_NODES = np.arange(-11, 9, 0.3)
 unimodal_docs = with_shared_docs(
     mode_parameter="""
     mode : float or "estimate", default=0.0
@@ -52,15 +62,15 @@ class UnimodalShrinker(MixtureShrinker):
         return self.mode
 
     def _fit_rule(self, data: Training) -> BayesRule:
-        cells = compress(data.rows)
+        cells = likelihood_cells(data.rows)
 
         def fit_around(mode: float) -> PriorFit:
             return self._fit_around_zero(replace(cells, x=cells.x - mode))
 
         mode = 0.0
         if self.mode == "estimate":
-            grid = weighted_quantiles(cells.x, cells.count, np.linspace(0.02, 0.98, 13))
-            mode = _maximize(fit_around, np.unique(grid), 1e-3 * small_sigma(cells))
+            grid = weighted_quantiles(cells.x, cells.count, _MODE_LEVELS)
+            mode = _maximize(fit_around, np.unique(grid), _MODE_TOLERANCE * small_sigma(cells))
         fit = fit_around(mode)
         self._report(fit)
         self.mode_ = data.units.restore(mode)
@@ -87,6 +97,12 @@ class AdaptiveShrinkage(UnimodalShrinker):
     ----------
     %(unimodal_attributes)s
     %(solver_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    SpikeSlab : An atom and a single width.
+    NPMLE : A prior that may have several modes.
 
     References
     ----------
@@ -143,6 +159,11 @@ class SpikeSlab(UnimodalShrinker):
     slab_std_ : float
         The standard deviation of the slab; zero if it has no weight.
     %(solver_attributes)s
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    AdaptiveShrinkage : An atom and many widths.
 
     Examples
     --------
@@ -188,15 +209,14 @@ class SpikeSlab(UnimodalShrinker):
             scales = np.append(0, slab.scales)
             return PriorFit(used_components(weights, np.zeros(len(scales)), scales), solution)
 
-        return fit_with(_maximize(fit_with, np.log(_widths(cells, 2.0)), 1e-5))
+        return fit_with(_maximize(fit_with, np.log(_widths(cells, 2.0)), _LOG_SLAB_TOLERANCE))
 
 
 def _unit_laplace() -> MixturePrior:
     """A normal with an exponential variance is Laplace. This is the trapezoid rule for it."""
-    nodes = np.arange(-11, 9, 0.3)
     # Even steps in log scale for narrow normals and in scale for wide ones suit the cusp and tails.
-    scales = np.logaddexp(0, nodes)
-    weights = scales * np.exp(-(scales**2)) * expit(nodes)
+    scales = np.logaddexp(0, _LAPLACE_NODES)
+    weights = scales * np.exp(-(scales**2)) * expit(_LAPLACE_NODES)
     return MixturePrior(weights / weights.sum(), 0, scales)
 
 
@@ -205,9 +225,11 @@ _SLABS = {"normal": MixturePrior(1, 0, 1), "laplace": _unit_laplace()}
 
 def _widths(cells: Cells, ratio: float) -> Array:
     """From too narrow to tell from an atom, to wider than the farthest row needs."""
-    low = small_sigma(cells) / 10
-    high = max(2 * np.sqrt(max((cells.x**2 - cells.sigma**2).max(), 0)), 8 * low)
-    return low * ratio ** np.arange(np.ceil(np.log(high / low) / np.log(ratio) - 1e-9) + 1)
+    low = _NARROWEST_OVER_NOISE * small_sigma(cells)
+    high = max(2 * np.sqrt(max((cells.x**2 - cells.sigma**2).max(), 0)), _LEAST_SPAN * low)
+    return low * ratio ** np.arange(
+        np.ceil(np.log(high / low) / np.log(ratio) - _ROUNDING_MARGIN) + 1
+    )
 
 
 def _maximize(fit: Callable[[float], PriorFit], grid: Array, tolerance: float) -> float:

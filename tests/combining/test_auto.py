@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
@@ -95,7 +97,7 @@ def test_nested_parameters_and_repeated_names():
     best = search.fit(sample()[0]).best_estimator_
     assert (best.estimators_[0].method, best.estimators_[2].smoothing_) == ("ml", 0.3)
     assert model.get_params()["fh__method"] == "reml"
-    with pytest.raises(ValueError, match="Invalid parameter 'other__tol'"):
+    with pytest.raises(ValueError, match="Invalid parameter 'other"):
         model.set_params(other__tol=1)
 
 
@@ -131,3 +133,21 @@ def test_intervals_allow_for_estimated_coefficients():
     assert np.mean((low <= mu) & (mu <= high)) > 0.8
     saturated = np.column_stack([X[:30, :2], np.eye(30)])
     assert_allclose(eb.AutoShrinker().fit(saturated).predict(saturated, True)[1], sigma[:30], 0.1)
+
+
+def test_a_candidate_is_replaced_or_dropped_by_name():
+    given = [("a", eb.NPMLE()), eb.FayHerriot(), eb.JamesStein()]
+    model = eb.AutoShrinker(given).set_params(a=eb.NEST(), a__bandwidth=0.7, jamesstein="drop")
+    assert model.get_params()["a"].bandwidth == 0.7
+    fitted = clone(model).fit(sample()[0]).estimators_
+    assert [type(each) for each in fitted] == [eb.NEST, eb.FayHerriot]
+    assert isinstance(given[0][1], eb.NPMLE)
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, lambda d: np.c_[*d.values()]])
+def test_the_fitted_candidates_take_the_same_table(make):
+    X, _ = sample(estimator=eb.FayHerriot())
+    table = make(dict(zip(["x", "se", "z"], X.T, strict=True)))
+    linear, constant = eb.AutoShrinker([eb.FayHerriot(), eb.JamesStein()]).fit(table).estimators_
+    assert_allclose(linear.predict(table), shrink(eb.FayHerriot(), X))
+    assert_allclose(constant.predict(table), shrink(eb.JamesStein(), X[:, :2]))

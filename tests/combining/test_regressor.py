@@ -1,9 +1,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Ridge
+from sklearn import config_context
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingRegressor
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import sklearn_ebshrink as eb
@@ -12,6 +17,7 @@ from benchmarks.regressor import make_nonlinear
 from ..helpers import mse, sample, shrink
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.IgnoredWeightsWarning")
 def test_no_row_is_predicted_by_a_model_that_saw_it():
     X, _ = sample(estimator=eb.FayHerriot())
     memorizer = KNeighborsRegressor(n_neighbors=1)
@@ -53,3 +59,29 @@ def test_folds_survive_rounding_noise():
     model = eb.RegressorShrinker(Ridge(), eb.JamesStein()).fit(X)
     assert_allclose(model.predict(X.astype(np.float32)), model.predict(X), atol=1e-5)
     assert not hasattr(model, "predict_interval")
+
+
+SCALED = make_pipeline(StandardScaler(), LinearRegression())
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        LinearRegression(),
+        SCALED,
+        make_pipeline(StandardScaler(), SCALED),
+        GridSearchCV(SCALED, {}, cv=2),
+        TransformedTargetRegressor(SCALED),
+        VotingRegressor([("only", LinearRegression())]),
+    ],
+)
+def test_noisy_rows_count_for_less_in_the_regression(regressor, routing):
+    random = np.random.default_rng(0)
+    sigma, Z = random.choice([0.4, 20], 600, p=[0.7, 0.3]), random.normal(size=(600, 8))
+    mu = random.normal(Z.sum(axis=1), 0.3)
+    X = np.column_stack([random.normal(mu, sigma), sigma, Z])
+    with config_context(enable_metadata_routing=routing):
+        result = shrink(eb.RegressorShrinker(regressor, eb.FayHerriot()), X)
+    # Fay-Herriot has the best weights. Equal ones give several times its error.
+    assert mse(result, mu) < 1.5 * mse(shrink(eb.FayHerriot(), X), mu)

@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sklearn_ebshrink._core.cells import Resolution, bin_rows, draw_points, number_distinct, thin
-from sklearn_ebshrink._core.rows import Rows
+from sklearn_ebshrink._core.data.cells import (
+    Resolution,
+    bin_rows,
+    draw_points,
+    number_distinct,
+    thin,
+)
+from sklearn_ebshrink._core.data.rows import Rows
 
 from ..helpers import sample
 

@@ -1,9 +1,20 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
+from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit
 
-from sklearn_ebshrink import NEST, NPMLE
+from sklearn_ebshrink import (
+    CLOSE,
+    NEST,
+    NPMLE,
+    AutoShrinker,
+    CountNPMLE,
+    FayHerriot,
+    Rows,
+    Training,
+    Units,
+)
+from sklearn_ebshrink._core.tuning.search import SearchMixin
 from sklearn_ebshrink.metrics import sure
 
 from ..helpers import sample
@@ -80,3 +91,48 @@ def test_score_is_not_fooled_by_rounding(bandwidth):
     loss = np.mean((model.predict(X[2000:]) - mu[2000:]) ** 2)
     # The rounding itself adds up to 1/12, which sigma does not include.
     assert -model.score(X[2000:]) == pytest.approx(loss, abs=0.1)
+
+
+def test_a_row_counts_once_however_often_it_is_held_out():
+    X, _ = sample()
+    splits = list(KFold(3).split(X))
+    once, thrice = (AutoShrinker([FayHerriot(), NPMLE(0.2)], cv=splits * k).fit(X) for k in (1, 3))
+    assert_allclose(thrice.leaderboard_["difference_se"], once.leaderboard_["difference_se"])
+    assert_allclose(thrice.weights_, once.weights_, atol=1e-7)
+    plain, repeated = (
+        NEST([0.8], 0.3, cv=RepeatedKFold(n_repeats=k, random_state=0)).fit(X) for k in (1, 4)
+    )
+    errors = [model.cv_results_["sem_test_score"] for model in (plain, repeated)]
+    assert_allclose(*errors, rtol=0.15)
+
+
+class Lookup(SearchMixin):
+    """A search over given losses, which are found by the row number in `x`."""
+
+    cv, n_jobs, verbose, random_state = 5, None, 0, 0
+
+    def choose(self, losses, **options):
+        rows = Rows.plain(np.arange(losses.shape[1]), np.ones(losses.shape[1]))
+        data = Training(rows, Units(), np.ones(len(rows), dtype=bool))
+        grid = {"width": list(range(len(losses)))}
+        return self._search(data, grid, lambda _, t, __: (losses[:, t.x], t.weights), **options)
+
+
+def test_the_largest_value_within_one_standard_error_wins():
+    common, own = np.random.default_rng(0).normal(size=(2, 400))
+    own = (own - own.mean()) / own.std(ddof=1)  # its mean has a standard error of 0.05
+    losses = 9 * common + np.array([0 * own, own + 0.02, own + 0.049, own + 0.051])
+    assert Lookup().choose(losses) == {"width": 0}
+    assert Lookup().choose(losses, prefer_larger="width") == {"width": 2}
+
+
+@pytest.mark.parametrize("make", [NPMLE, CLOSE, CountNPMLE])
+def test_fitted_priors_often_smooth_more_than_the_best_score_does(make):
+    departures = []
+    for seed in range(6):
+        counts = np.random.default_rng(seed).poisson(np.repeat([8, 25], 75))
+        X = np.c_[counts, np.ones(150)] if make is CountNPMLE else sample(150, seed)[0]
+        model = make(smoothing=[0.0, 0.1, 0.2]).fit(X)
+        best = model.cv_results_["mean_test_score"].argmax()
+        departures.append(model.smoothing_ - model.cv_results_["param_smoothing"][best])
+    assert min(departures) >= 0 < max(departures)

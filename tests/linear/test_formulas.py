@@ -181,7 +181,7 @@ def test_grouped_sums_match_the_rows_in_a_large_table(linear, monkeypatch):
         linear.set_params(n_bins=4)
         X[:, 0] += 5 * X[:, 1]
     grouped = shrink(linear, X)
-    for module in ("_core.regression", "linear._steps"):
+    for module in ("_core.regression.least_squares", "linear._steps"):
         monkeypatch.setattr(f"sklearn_ebshrink.{module}.MAX_UNGROUPED_ROWS", np.inf)
     assert np.median(np.abs(grouped - shrink(linear, X))) < 2e-3
 
@@ -208,3 +208,30 @@ def test_no_signal_gives_one_value_and_a_warning(model):
         result = shrink(model, X)
     assert np.ptp(result) < 1e-12
     assert abs(result[0] - X[:, 0].mean()) < 0.01
+
+
+def test_dersimonian_laird_with_a_nearly_exact_row():
+    X, _ = sample(40)
+    X[0, 1] = 1e-20
+    # In the limit, the weighted mean is that row's x.
+    weights = X[1:, 1] ** -2
+    expected = (weights @ (X[1:, 0] - X[0, 0]) ** 2 - 39) / (2 * weights.sum())
+    assert eb.FayHerriot("dersimonian_laird").fit(X).prior_variance_ == pytest.approx(
+        expected, 1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+def test_the_dersimonian_laird_variance_in_the_mse_matches_a_simulation():
+    random = np.random.default_rng(0)
+    sigma = random.uniform(0.2, 2, 60)
+    draws = random.normal(0, np.hypot(sigma, 1), (20_000, 60))
+    weights = sigma**-2
+    q = (draws - (draws @ weights / weights.sum())[:, None]) ** 2 @ weights
+    simulated = np.var((q - 59) / (weights.sum() - weights @ weights / weights.sum()))
+    # A table whose estimate is the true variance of 1.
+    scale = np.sqrt((59 + weights.sum() - weights @ weights / weights.sum()) / q[0])
+    model = eb.FayHerriot("dersimonian_laird").fit(np.column_stack([scale * draws[0], sigma]))
+    assert model.prior_variance_ == pytest.approx(1)
+    variance = model.rule_.standard.estimator_variance * model.rule_.units.scale**4
+    assert variance == pytest.approx(simulated, rel=0.1)

@@ -8,6 +8,7 @@ from benchmarks.priors import make_shaped
 from sklearn_ebshrink import CLOSE, NPMLE, AdaptiveShrinkage, FayHerriot, SpikeSlab
 from sklearn_ebshrink.datasets import make_nest, make_weinstein
 from sklearn_ebshrink.exceptions import NoSignalWarning
+from sklearn_ebshrink.metrics import sure
 
 from ..helpers import mse, sample, shrink
 
@@ -110,3 +111,14 @@ def test_an_unconverged_solver_warns(make):
         model = make(max_iter=1).fit(sample()[0])
     assert model.n_iter_ == 1
     assert model.optimality_gap_ > model.tol
+
+
+@pytest.mark.parametrize("model", [NPMLE(0.2), CLOSE("normal")])
+def test_the_slope_is_right_where_the_density_floor_takes_over(model):
+    X = np.column_stack([np.linspace(3, 25, 200), np.ones(200)])
+    model.fit(sample()[0])
+    shift = model.predict(X) - X[:, 0]
+    assert shift.min() < -1
+    assert abs(shift[-1]) < 1e-3
+    slope = (model.predict(X + np.array([1e-6, 0])) - model.predict(X - np.array([1e-6, 0]))) / 2e-6
+    assert_allclose(sure(model, X), shift**2 + 2 * slope - 1, atol=1e-5)

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import sklearn_ebshrink as eb
 from benchmarks.counts import simulate
-from sklearn_ebshrink._core.estimator import FORMAT_VERSION
+from sklearn_ebshrink._stored import FORMAT_VERSION
 from sklearn_ebshrink.preprocessing import ArcsineRate, ProportionDifference
 
 from ..helpers import SHRINKERS, label, sample
@@ -55,4 +55,5 @@ if __name__ == "__main__":
             record = {"model": fitted, "X": X[:8], "outputs": outputs(fitted, X[:8])}
             record["attributes"] = sorted(vars(fitted))
             path.parent.mkdir(exist_ok=True)
-            path.write_bytes(pickle.dumps(record, protocol=5))
+            # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.
+            path.write_bytes(pickle.dumps(record, protocol=4))

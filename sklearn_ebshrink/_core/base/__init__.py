@@ -1,0 +1,1 @@
+"""The base classes, which own the public methods."""

@@ -1,0 +1,87 @@
+"""What every public estimator has, whatever its likelihood."""
+
+from __future__ import annotations
+
+from abc import ABCMeta, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from ..._stored import Stored
+from ..utils.arrays import Array
+from ..utils.parallel import single_threaded_blas
+
+
+class TableTransformer(Stored, TransformerMixin, BaseEstimator):
+    """A transformer that lets NaN through, and whose fit happens wholly or not at all."""
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Put the previous state back if the fit fails."""
+        previous = vars(self).copy()
+        try:
+            with single_threaded_blas():
+                yield
+        except BaseException:
+            self.__dict__ = previous
+            raise
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        # True of column 1 only, but scikit-learn has no tag for a single column.
+        tags.input_tags.positive_only = True
+        return tags
+
+
+class ColumnEstimator(TableTransformer, metaclass=ABCMeta):
+    """An estimator that turns each row of a table into one shrunk value."""
+
+    # With metadata routing on, `Pipeline.score` always passes `sample_weight`, if only as None,
+    # and fails unless a step knows the name. Real weights still get an error.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
+
+    @abstractmethod
+    def predict(self, X: ArrayLike) -> Array:
+        """Return one value per row."""
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the result of :meth:`predict` as a column.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+        """
+        return self.predict(X)[:, np.newaxis]
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """Name the output after the first input column.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names of the input columns. They must match those seen in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (1,)
+            ``"<name of column 0>_shrunk"``.
+        """
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return np.array([f"{names[0]}_shrunk"], dtype=object)
+
+
+def mean_over_scored_rows(losses: Array) -> float:
+    if np.isnan(losses).all():
+        raise ValueError("No row can be scored: each has a NaN or carries no information.")
+    return float(np.nanmean(losses))

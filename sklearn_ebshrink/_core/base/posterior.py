@@ -1,0 +1,166 @@
+"""The public methods of estimators that have a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol, cast, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
+
+from ..data.rows import Rows, is_blank, is_exact, is_noisy, select
+from ..mixtures.row_mixtures import RowMixtures
+from ..utils.arrays import Array
+from ..utils.blocks import matrix_slices
+from ..utils.parameters import check_flag, check_number
+from .rule import RescaledRule, Rule
+from .shrinker import BaseShrinker
+
+
+class PosteriorRule(Rule, Protocol):
+    """A rule whose estimate is the mean of a posterior."""
+
+    @property
+    def n_components(self) -> int:
+        """About how many components each row's posterior has."""
+
+    def posterior(self, rows: Rows) -> RowMixtures:
+        """The posterior of rows with positive sigma, which may be infinite."""
+
+
+def posterior_in_user_units(rule: RescaledRule, rows: Rows) -> RowMixtures:
+    standard = cast(PosteriorRule, rule.standard).posterior(rule.units.standardize(rows))
+    return standard.affine(rule.units.origin, rule.units.scale)
+
+
+def count_components(rule: RescaledRule) -> int:
+    return cast(PosteriorRule, rule.standard).n_components
+
+
+def has_posterior(estimator: Any) -> bool:
+    return getattr(estimator, "_has_posterior", False)
+
+
+class PosteriorShrinker(BaseShrinker):
+    """A shrinker whose rule is a :class:`PosteriorRule`."""
+
+    @property
+    def _has_posterior(self) -> bool:
+        return True
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: bool) -> Array | tuple[Array, Array]: ...
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """Return the posterior means.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+        return_std : bool, default=False
+            Also return the posterior standard deviations.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,)
+            `x` where sigma is zero, the fitted centre where it is infinite, and NaN for other
+            rows with NaN.
+        std : ndarray of shape (n_samples,)
+            Only if `return_std` is True.
+        """
+        check_flag("return_std", return_std)
+        if not return_std:
+            return super().predict(X)
+        if not self._has_posterior:
+            raise ValueError("return_std=True needs a posterior from every inner estimator.")
+        return super().predict(X), self._summarize(X, lambda p: np.sqrt(p.variance()))
+
+    @available_if(has_posterior)
+    def predict_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
+        """Return equal-tailed posterior intervals.
+
+        They cover the true means at the stated rate on average over rows, not for each given
+        mean, and they treat the fitted prior as known.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+        coverage : float, default=0.9
+            The posterior probability inside each interval.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and upper ends.
+        """
+        check_number("coverage", coverage, above=0, below=1)
+        return self._summarize(X, lambda p: p.interval(coverage), 2)
+
+    @available_if(has_posterior)
+    def predict_lfsr(self, X: ArrayLike) -> Array:
+        """Return local false sign rates: the lesser of ``P(mu <= 0)`` and ``P(mu >= 0)``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The posterior probability that the more likely sign is wrong. A mean of exactly
+            zero counts as wrong.
+        """
+        return self._summarize(X, RowMixtures.false_sign_rate)
+
+    @available_if(has_posterior)
+    def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw the true means from their posteriors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The same columns as in :meth:`fit`.
+        n_samples : int, default=1
+            The number of draws for each row.
+        random_state : int, RandomState or None, default=0
+            The seed.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+        """
+        check_number("n_samples", n_samples, at_least=1, integer=True)
+        random = check_random_state(random_state)
+        # One stream of random numbers is reproducible only if the blocks run in order.
+        return self._summarize(X, lambda p: p.sample(n_samples, random), n_samples, parallel=False)
+
+    def _summarize(
+        self,
+        X: ArrayLike,
+        summary: Callable[[RowMixtures], Array],
+        *shape: int,
+        parallel: bool = True,
+    ) -> Array:
+        def summarize_block(rows: Rows) -> Array:
+            result = np.full((len(rows), *shape), np.nan)
+            if (exact := is_exact(rows)).any():
+                result[exact] = summary(RowMixtures.normal(rows.x[exact], rows.sigma[exact]))
+            if (uncertain := is_noisy(rows) | is_blank(rows)).any():
+                rows = select(rows, uncertain)
+                blocks = matrix_slices(len(rows), count_components(self.rule_))
+                posteriors = (posterior_in_user_units(self.rule_, rows[block]) for block in blocks)
+                result[uncertain] = np.concatenate([summary(part) for part in posteriors])
+            return result
+
+        return self._map_blocks(summarize_block, self._read(X), *shape, parallel=parallel)

@@ -1,0 +1,176 @@
+"""The base class for normal means: public methods, awkward rows and the change of units."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from ..data.rows import Rows, is_blank, is_complete, is_exact, is_noisy, select
+from ..data.sampling import spaced_sample
+from ..data.table import leading_columns, read_table
+from ..data.ties import Lattice
+from ..data.units import Training, Units
+from ..data.validation import NORMAL_LAYOUT, normal_rows, warn_of_ignored_columns, warn_of_no_signal
+from ..utils.arrays import Array, Mask
+from ..utils.blocks import slices
+from ..utils.docs import with_shared_docs
+from ..utils.parallel import map_blocks
+from .estimator import ColumnEstimator, mean_over_scored_rows
+from .rule import RescaledRule, Rule, stein_risk
+
+# Enough rows for a median that lies far closer to the centre than any one row.
+_UNITS_ROWS = 100_000
+
+
+@with_shared_docs()
+class BaseShrinker(ColumnEstimator):
+    """Base class of the estimators for ``x ~ N(mu, sigma**2)`` with known ``sigma``.
+
+    A subclass implements ``_fit_rule``, which gets a :class:`Training` and returns a
+    :class:`Rule`. It may also set ``_uses_covariates``, and override ``_origin`` if it shrinks
+    toward a fixed point.
+
+    Attributes
+    ----------
+    %(shrinker_attributes)s
+
+    See Also
+    --------
+    JamesStein : A whole method in one short ``_fit_rule``.
+    AutoShrinker : Takes any subclass as a candidate.
+    """
+
+    rule_: RescaledRule
+    # The width of the table of the ensemble that fitted this estimator on fewer columns.
+    _n_features_of_ensemble: int | None = None
+
+    @abstractmethod
+    def _fit_rule(self, data: Training) -> Rule:
+        """Check the parameters, set the fitted attributes and return the rule."""
+
+    @property
+    def _uses_covariates(self) -> bool:
+        return False
+
+    def _origin(self) -> float | None:
+        """The value of `x` that the method treats specially, if there is one."""
+        return None
+
+    def _units(self, rows: Rows) -> Units:
+        return Units.of(spaced_sample(rows, _UNITS_ROWS), self._origin())
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Learn the shrinkage rule.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Column 0 is the estimate `x`, of either sign, and column 1 its standard error
+            `sigma`. Any further columns are covariates. Rows with NaN, or with zero or
+            infinite sigma, are left out.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            self.__dict__.pop("_n_features_of_ensemble", None)
+            table = read_table(self, X, reset=True, layout=NORMAL_LAYOUT)
+            rows = normal_rows(table, use_covariates=self._uses_covariates)
+            if not self._uses_covariates:
+                warn_of_ignored_columns(table)
+            usable = np.concatenate([is_noisy(rows[block]) for block in slices(len(rows))])
+            n_used_columns = 2 + rows.covariates.shape[1]
+            table.require_enough_rows(usable, n_used_columns, "a finite, positive sigma")
+            # A rule may keep its rows, and the user may edit X. Standardising copies the rest.
+            rows = (
+                replace(rows, covariates=rows.covariates.copy()) if usable.all() else rows[usable]
+            )
+            if self._fit_usable(rows, usable).collapsed_:
+                warn_of_no_signal(type(self).__name__)
+        return self
+
+    def _fit_usable(self, rows: Rows, usable: Mask) -> Self:
+        units, self._lattice = self._units(rows), Lattice.of(rows)
+        rows = units.standardize(rows)
+        self.collapsed_ = False
+        self.rule_ = RescaledRule(self._fit_rule(Training(rows, units, usable)), units)
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the shrunk means.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            `x` where sigma is zero, the fitted centre where it is infinite, and NaN for other
+            rows with NaN.
+        """
+        return self._map_blocks(self._means, self._read(X))
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """Return minus the mean squared error, as estimated by SURE.
+
+        The estimate is unbiased on rows that :meth:`fit` has not seen. On the training rows it
+        is optimistic, because the rule has adapted to their noise. If the training `x` were
+        rounded or came from counts, it is approximate.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`. Rows with NaN or infinite sigma are left out.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        return -mean_over_scored_rows(self._sure(X))
+
+    def _sure(self, X: ArrayLike) -> Array:
+        return self._map_blocks(self._risks, self._read(X))
+
+    def _read(self, X: ArrayLike) -> Rows:
+        check_is_fitted(self, "rule_")
+        if self._n_features_of_ensemble is not None:
+            X = leading_columns(X, self.n_features_in_, of=self._n_features_of_ensemble)
+        table = read_table(self, X, reset=False, layout=NORMAL_LAYOUT)
+        return normal_rows(table, use_covariates=self._uses_covariates)
+
+    def _map_blocks(
+        self, function: Callable[[Rows], Array], rows: Rows, *shape: int, parallel: bool = True
+    ) -> Array:
+        n_jobs = getattr(self, "n_jobs", None) if parallel else 1
+        return map_blocks(function, rows, shape, n_jobs)
+
+    def _means(self, rows: Rows) -> Array:
+        means = np.where(is_complete(rows), rows.x, np.nan)
+        if (noisy := is_noisy(rows)).any():
+            means[noisy] += self.rule_.shift(select(rows, noisy))[0]
+        if (blank := is_blank(rows)).any():
+            means[blank] = self.rule_.center(rows.covariates[blank])
+        return means
+
+    def _risks(self, rows: Rows) -> Array:
+        risks = np.where(is_exact(rows), 0.0, np.nan)
+        if (noisy := is_noisy(rows)).any():
+            rows = select(rows, noisy)
+            risks[noisy] = stein_risk(
+                rows.sigma, *self._lattice.stein_terms(self.rule_.shift, rows)
+            )
+        return risks

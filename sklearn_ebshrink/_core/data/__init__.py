@@ -1,0 +1,1 @@
+"""Checked rows, their units, and their binning and sampling."""

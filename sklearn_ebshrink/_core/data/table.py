@@ -1,0 +1,155 @@
+"""Turning `X` into floats. Errors name the cause, the column, the first bad row and the fix."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from ..utils.arrays import Array, Mask, with_nan_for_missing
+
+# With fewer, a centre and a spread leave nothing to judge a rule by.
+MIN_ROWS = 3
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+@dataclass(frozen=True, eq=False)
+class InputTable:
+    """A numeric table that can point at its own bad entries."""
+
+    values: Array
+    names: Sequence[Any] | None
+    owner: str
+
+    def label(self, column: int) -> str:
+        return column_label(column, self.names)
+
+    def reject(self, column: int, bad: Mask, problem: str, hint: str) -> None:
+        """Raise a ValueError if `bad` marks any row."""
+        if bad.any():
+            row = int(bad.argmax())
+            raise ValueError(
+                f"{problem} passed to {self.owner}: {self.label(column)} is "
+                f"{self.values[row, column]:g} in row {row} ({bad.sum()} of {len(bad)} rows "
+                f"are affected). {hint}"
+            )
+
+    def reject_negative(self, column: int, hint: str) -> None:
+        self.reject(column, self.values[:, column] < 0, "Negative values in data", hint)
+
+    def reject_excess_successes(self, column: int) -> None:
+        """`column` holds successes and the next one their trials."""
+        bad = self.values[:, column] > self.values[:, column + 1]
+        self.reject(column, bad, "More successes than trials", "Are the columns swapped?")
+
+    def reject_infinite(self, column: int) -> None:
+        bad = np.isinf(self.values[:, column])
+        self.reject(column, bad, "Infinite values in data", "Mark missing values with NaN.")
+
+    def require_enough_rows(self, usable: Mask, n_used_columns: int, meaning: str) -> None:
+        if (count := np.count_nonzero(usable)) >= MIN_ROWS:
+            return
+        message = (
+            f"{self.owner} needs at least {MIN_ROWS} usable rows, but got n_samples={count} out "
+            f"of {len(usable)}. A usable row has no NaN and {meaning}."
+        )
+        missing = np.isnan(self.values[:, :n_used_columns]).sum(axis=0)
+        if missing.any():
+            message += (
+                f" {missing.max()} of the rows are missing in {self.label(int(missing.argmax()))}"
+                ": fill it in or, if it is a covariate, drop it."
+            )
+        raise ValueError(message)
+
+
+def read_table(
+    estimator: BaseEstimator, X: Any, *, reset: bool, layout: str, min_columns: int = 2
+) -> InputTable:
+    """Convert `X` to floats, and record or compare its column names."""
+    owner = type(estimator).__name__
+    if nw.dependencies.is_polars_lazyframe(X):
+        raise ValueError(f"{owner} needs the rows themselves, not a LazyFrame. Pass X.collect().")
+    X = with_nan_for_missing(X)
+    try:
+        values = validate_data(
+            estimator,
+            X,
+            reset=reset,
+            dtype=np.float64,
+            ensure_all_finite=False,
+            ensure_min_features=min_columns if reset else 1,
+        )
+    except (ValueError, TypeError) as error:
+        if explanation := _explain(X, owner, reset):
+            raise ValueError(f"{explanation} {layout}") from error
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(f"{error} {layout}") from error
+    return InputTable(values, _column_names(X), owner)
+
+
+def leading_columns(X: Any, count: int, *, of: int) -> Any:
+    """The first `count` columns of `X` if it has `of` columns, and otherwise all of it."""
+    if not hasattr(X, "shape"):
+        X = np.asarray(X)
+    if X.shape[1:] != (of,):
+        return X
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return nw.to_native(frame[:, :count], pass_through=True)
+
+
+def column_label(column: int, names: Sequence[Any] | None) -> str:
+    return f"column {column}" + ("" if names is None else f" ({names[column]!r})")
+
+
+def _column_names(X: Any) -> list[Any] | None:
+    # The `columns` of a pyarrow table are its data.
+    if nw.dependencies.is_pyarrow_table(X):
+        return X.column_names
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def _explain(X: Any, owner: str, fitting: bool) -> str | None:
+    """Why `X` is no table of numbers, if the cause is a usual one."""
+    if issparse(X):  # scikit-learn's own message has the fix
+        return None
+    if isinstance(X, Mapping):
+        return f"{owner} takes a table, not a dict. Pass np.column_stack(list(X.values()))."
+    if hasattr(X, "iloc") and X.ndim == 2:  # pandas makes no one array of dates and numbers
+        X = X.astype(object)
+    if nw.dependencies.is_pyarrow_table(X) or nw.dependencies.is_polars_dataframe(X):
+        cells = np.array(nw.from_native(X).rows(), dtype=object)
+    else:
+        cells = np.asarray(X, dtype=object)
+    if cells.ndim == 1 and not any(np.ndim(cell) for cell in cells[:1]):
+        advice = "" if fitting else " Reshape your data with X.reshape(1, -1) if it is one row."
+        return (
+            f"{owner} takes all its columns in one table, but got a 1D array. Pass, for example, "
+            f"np.column_stack([x, sigma]) or df[['x', 'sigma']].{advice}"
+        )
+    if cells.ndim != 2:
+        return None
+    for (row, column), cell in np.ndenumerate(cells):
+        if isinstance(cell, _TIMES):
+            kind, fix = "Dates or times", "Drop the column, or turn it into a number of days."
+        elif isinstance(cell, str) and not _is_number(cell):
+            kind, fix = "Text", "Drop labels, and one-hot encode categories."
+        else:
+            continue
+        place = f"{column_label(column, _column_names(X))} is {cell!r} in row {row}"
+        return f"{kind} in data passed to {owner}: {place}. {fix}"
+    return None
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Weighted least squares, prior variances and splines."""

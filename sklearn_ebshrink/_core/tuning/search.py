@@ -1,0 +1,113 @@
+"""The one K-fold search that tunes every estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import ParameterGrid
+
+from ..data.cells import Resolution
+from ..data.rows import Rows
+from ..data.units import Training
+from ..utils.arrays import Array, Mask
+from ..utils.parameters import check_parallel
+from .folds import Splits, check_splitter
+from .moments import HeldOutMoments, Terms, held_out_moments
+
+# Scores that differ by less than this share, or than the floor under it, are equal.
+_TIED_SHARE, _LEAST_SCORE = 1e-9, 1e-12
+
+Grid = dict[str, list[Any]]
+# Takes the training rows, the held-out rows and the grid. Returns the held-out rows' losses, a
+# line for each candidate in the order of `ParameterGrid`, and the weights of those rows.
+Losses = Callable[[Rows, Rows, Grid], tuple[Array, Array]]
+
+
+class SearchMixin:
+    """Held-out evaluation, for estimators with `cv`, `n_jobs`, `verbose` and `random_state`."""
+
+    cv: Any
+    n_jobs: int | None
+    verbose: int
+    random_state: Any
+
+    def _check_search_parameters(self) -> None:
+        check_splitter(self.cv)
+        check_parallel(self.n_jobs, self.verbose)
+
+    def _held_out_moments(
+        self, terms: Terms, data: Training, resolution: Resolution | None = None
+    ) -> HeldOutMoments:
+        splits = Splits(data, self.cv, self.random_state, resolution)
+        return held_out_moments(terms, splits, self.n_jobs, self.verbose)
+
+    def _search(
+        self,
+        data: Training,
+        choices: dict[str, Any],
+        losses: Losses | None,
+        *,
+        resolution: Resolution | None = None,
+        se_penalty: float = 0.0,
+        prefer_larger: str | None = None,
+    ) -> dict[str, Any]:
+        """Return the best setting, and record the search in the fitted attributes.
+
+        `choices` maps each parameter to a list of candidates or to its one value. The best
+        setting has the least mean loss plus `se_penalty` standard errors. If `prefer_larger` names
+        a parameter, its largest value wins among settings within one standard error of the best.
+        """
+        self._check_search_parameters()
+        grid = {name: c if isinstance(c, list) else [c] for name, c in choices.items()}
+        tried = list(ParameterGrid(grid))
+        results: dict[str, Any] = {"params": tried}
+        results |= {f"param_{name}": np.array([s[name] for s in tried]) for name in grid}
+        if losses and any(isinstance(choice, list) for choice in choices.values()):
+            if self.verbose:
+                print(f"{type(self).__name__}: {len(tried)} candidates on {len(data.rows)} rows")
+            moments = self._held_out_moments(
+                partial(_losses_on_grid, losses, grid), data, resolution
+            )
+            results |= _scores(moments, data.units.scale**2, se_penalty)
+            best = int(results["rank_test_score"].argmin())
+            if prefer_larger:
+                close = _within_one_standard_error(moments, best)
+                best = int(np.where(close, results[f"param_{prefer_larger}"], -np.inf).argmax())
+        else:
+            results |= {"mean_test_score": np.array([np.nan]), "rank_test_score": np.array([1])}
+            best = 0
+        self.cv_results_ = results
+        self.best_params_ = tried[best]
+        self.best_score_ = float(results["mean_test_score"][best])
+        for name, value in tried[best].items():
+            setattr(self, f"{name}_", value)
+        return tried[best]
+
+
+def _losses_on_grid(losses: Losses, grid: Grid, train: Rows, test: Rows) -> tuple[Array, Array]:
+    return losses(train, test, grid)
+
+
+def _within_one_standard_error(moments: HeldOutMoments, best: int) -> Mask:
+    differences = np.eye(len(moments.mean))
+    differences[:, best] -= 1
+    return differences @ moments.mean <= moments.standard_errors(differences)
+
+
+def _scores(moments: HeldOutMoments, loss_unit: float, se_penalty: float) -> dict[str, Any]:
+    errors = moments.standard_errors(np.eye(len(moments.mean)))
+    criterion = moments.mean + se_penalty * errors
+    # Rounding must not decide between equally good candidates: the first of them wins.
+    tolerance = _TIED_SHARE * max(np.abs(criterion).min(), _LEAST_SCORE)
+    rank = 1 + (criterion[:, np.newaxis] > criterion + tolerance).sum(axis=1)
+    fold_scores = -loss_unit * moments.sums / moments.count[:, np.newaxis]
+    return {
+        **{f"split{fold}_test_score": scores for fold, scores in enumerate(fold_scores)},
+        "mean_test_score": -loss_unit * moments.mean,
+        "std_test_score": fold_scores.std(axis=0),
+        "sem_test_score": loss_unit * errors,
+        "rank_test_score": rank,
+    }

@@ -1,0 +1,1 @@
+"""Tools that know no statistics: parameter checks, blocks, threads, warnings and docstrings."""
