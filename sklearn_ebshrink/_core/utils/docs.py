@@ -23,7 +23,7 @@ _SHARED = {
     "input_attributes": """
         n_features_in_ : int
             The number of columns seen in :meth:`fit`.
-        feature_names_in_ : ndarray of shape (n_features_in_,)
+        feature_names_in_ : ndarray of shape (`n_features_in_`,)
             Their names, if they were all strings.
         """,
     "shrinker_attributes": """
