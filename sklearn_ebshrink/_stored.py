@@ -1,7 +1,7 @@
 """The stored format: the names under which classes are pickled, and the migrations.
 
-A pickle names this module and no other of the package, so it must never move, and every other
-private file and class may. It imports nothing from the package until a pickle is opened.
+A pickled estimator names this module and no other of the package, so it must never move, and
+every other private file and class may. It looks classes up by path, so they can all import it.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import sys
 from copy import deepcopy
 from importlib import import_module
 from types import ModuleType
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, cast
 
 # Raise it in a release that stores anything new, so that earlier releases refuse its files.
 FORMAT_VERSION = 2
@@ -146,7 +146,7 @@ class Stored:
         return new, (name,), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_format_version": FORMAT_VERSION}
+        return {**cast(Any, super().__getstate__() or {}), "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -157,7 +157,8 @@ class Stored:
             state = state | {
                 k: deepcopy(v) for k, v in ADDED.get(name, {}).items() if k not in state
             }
-        vars(self).update(state)  # frozen dataclasses refuse setattr
+        # Frozen dataclasses refuse setattr.
+        getattr(super(), "__setstate__", vars(self).update)(state)
 
 
 def new(name: str) -> Any:

@@ -94,7 +94,13 @@ def _with_na(X):
 
 @pytest.mark.parametrize(
     "spell",
-    [_masked, _with_na, lambda X: pd.DataFrame(_with_na(X)), lambda X: _with_na(X).tolist()],
+    [
+        _masked,
+        lambda X: list(_masked(X)),
+        _with_na,
+        lambda X: pd.DataFrame(_with_na(X)),
+        lambda X: _with_na(X).tolist(),
+    ],
 )
 def test_masked_entries_and_na_are_missing(reader, spell):
     X = np.column_stack(list(COUNTS.values()))
@@ -142,6 +148,8 @@ def test_a_subclass_may_keep_its_rows():
         (np.array(COUNTS["x"]), r"one table.*np\.column_stack"),
         (pd.Series(COUNTS["x"]), r"one table.*np\.column_stack"),
         (COUNTS, "not a dict"),
+        (pl.DataFrame(COUNTS).cast({"n": pl.Int32}).cast({"n": pl.Date}), r"Dates.*column 1"),
+        (pd.DataFrame(COUNTS).assign(bin=pd.cut(range(5), 2)), r"Objects.*column 2 \('bin'\)"),
         (pl.LazyFrame(COUNTS), r"X\.collect\(\)"),
         (pa.table(COUNTS | {"city": list("abcde")}), r"Text.*column 2 \('city'\) is 'a' in row 0"),
         (pa.table(COUNTS | {"n": [-1] * 5}), r"Negative.*column 1 \('n'\) is -1"),
@@ -173,7 +181,7 @@ def test_sure_sees_through_a_frozen_estimator():
         (eb.JamesStein(), sample(estimator=eb.NPMLE())[0], exceptions.IgnoredColumnsWarning),
         (eb.FayHerriot(), sample()[0] * [0.01, 1], exceptions.NoSignalWarning),
         (eb.NPMLE(0.1, max_iter=1), sample()[0], ConvergenceWarning),
-        (eb.AutoShrinker([eb.NPMLE(0.1, max_iter=1)]), sample()[0], ConvergenceWarning),
+        (eb.AutoShrinker([eb.NPMLE(0.1, max_iter=1)], n_jobs=2), sample()[0], ConvergenceWarning),
         (eb.ExponentialFamilyNEST(), [[0, 1], [1, 2], [0, 3]], exceptions.ApproximationWarning),
         (
             eb.RegressorShrinker(KNeighborsRegressor(), eb.FayHerriot()),

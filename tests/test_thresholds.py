@@ -32,6 +32,9 @@ THRESHOLDS = {
     "_MAX_REFINING_ROWS": [eb.NPMLE(0.2)],
     "_MAX_WEIGHING_ROWS": [AUTO],
     "_MAX_DOUBLE_PRECISION_ROWS": [eb.NPMLE(0.2)],
+    "SUMMARY_ROWS": [eb.NEST(), eb.NPMLE()],
+    "_TIE_ROWS": [eb.NPMLE()],
+    "_SEARCH_CELLS": [eb.NPMLE()],
     "_UNITS_ROWS": [eb.NEST()],
     "_SAMPLE_ROWS": [eb.RegressorShrinker(LinearRegression(), eb.FayHerriot())],
     "_BINNING_BLOCK": [eb.NEST(), eb.NPMLE(0.2)],
@@ -90,5 +93,23 @@ def test_a_shortcut_for_counts_costs_little(monkeypatch, threshold, value, model
     full, short = (
         error_with(monkeypatch, threshold, at, model, X[order], target[order])
         for at in (ABOVE, value)
+    )
+    assert short < 1.03 * full
+
+
+def test_the_centre_of_a_sorted_table_comes_from_all_of_it(monkeypatch):
+    monkeypatch.setattr("sklearn_ebshrink._core.data.summaries._MEAN_ROWS", BELOW)
+    X, mu = table(0)
+    center = eb.PooledTweedie(0.5).fit(X[:, :2]).predict([[np.nan, np.inf]])[0]
+    assert center == pytest.approx(mu.mean(), abs=0.15)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_scoring_on_drawn_points_costs_little(monkeypatch, order):
+    X, mu = table(order)
+    # With two folds, each holds out 1,200 rows.
+    full, short = (
+        error_with(monkeypatch, "_SCORING_POINTS", at, eb.NEST(cv=2), X[:, :2], mu)
+        for at in (1000, 599)
     )
     assert short < 1.03 * full

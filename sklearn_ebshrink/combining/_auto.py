@@ -125,8 +125,16 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         candidates = self._given_candidates()
         if replaced := {name: parameters.pop(name) for name in candidates if name in parameters}:
             self.estimators = list((candidates | replaced).items())
-        # The rest are nested, or mistakes that scikit-learn words as usual.
-        return super().set_params(**parameters)
+        candidates |= replaced
+        for key, value in parameters.items():
+            name, _, parameter = key.partition("__")
+            if not isinstance(candidates.get(name), BaseShrinker):
+                raise ValueError(
+                    f"Invalid parameter {key!r}: AutoShrinker has {list(own)}, and estimators "
+                    f"holds {list(candidates)}."
+                )
+            candidates[name].set_params(**{parameter: value})
+        return self
 
     def _given_candidates(self) -> dict[str, Any]:
         """Unchecked, because only `fit` may complain of a bad parameter."""

@@ -34,3 +34,5 @@ def share_columns(ensemble: BaseShrinker, member: BaseShrinker) -> None:
         member.feature_names_in_ = ensemble.feature_names_in_[: member.n_features_in_]
     if member.n_features_in_ < ensemble.n_features_in_:
         member._n_features_of_ensemble = ensemble.n_features_in_
+    for inner in getattr(member, "estimators_", []):
+        share_columns(ensemble, inner)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor
 from sklearn.utils import check_random_state
 
 from .._core.base.posterior import (
@@ -29,7 +29,7 @@ from .._stored import Stored
 from ._auto import AutoShrinker
 from ._hashing import HashedFolds
 from ._inner import check_shrinker, fit_copy
-from ._weighting import fit_weighted, warn_if_unweighted
+from ._weighting import fit_weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,6 @@ class RegressorShrinker(PosteriorShrinker):
             self.regressors_ = [DummyRegressor(strategy="constant", constant=0).fit([[0]], [0])]
         else:
             regressor = regressor if rows.covariates.shape[1] else DummyRegressor()
-            warn_if_unweighted(regressor, rows)
             labels = folds(rows)
             tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
             self.regressors_ = run_tasks(fit_weighted, tasks, self.n_jobs, verbose=self.verbose)
@@ -178,7 +177,11 @@ class RegressorShrinker(PosteriorShrinker):
     def _checked_regressor(self, seed: int) -> Any:
         if self.regressor is None:
             return HistGradientBoostingRegressor(random_state=seed)
-        if not (hasattr(self.regressor, "fit") and hasattr(self.regressor, "predict")):
+        # A stack shows `predict` only once it is fitted.
+        predicts = hasattr(self.regressor, "predict") or isinstance(
+            self.regressor, StackingRegressor
+        )
+        if not (hasattr(self.regressor, "fit") and predicts):
             raise ValueError(
                 f"regressor must have fit and predict methods; got {self.regressor!r}."
             )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,22 +22,26 @@ from ..exceptions import IgnoredWeightsWarning
 
 def fit_weighted(regressor: Any, rows: Rows) -> Any:
     """Fit a clone of `regressor` to `x` on the covariates."""
-    if (keyword := _weight_keyword(regressor)) is None:
-        return clone(regressor).fit(rows.covariates, rows.x)
-    weights = tempered_precision(rows)
-    # The weights are ours, so the user cannot be expected to have requested them for each step.
-    with config_context(enable_metadata_routing=False):
-        return clone(regressor).fit(rows.covariates, rows.x, **{keyword: weights / weights.mean()})
-
-
-def warn_if_unweighted(regressor: Any, rows: Rows) -> None:
-    if _weight_keyword(regressor) is None and np.ptp(rows.sigma) > 0:
+    if keyword := _weight_keyword(regressor):
+        weights = tempered_precision(rows)
+        try:
+            # The weights are ours, so the user cannot be expected to have requested them.
+            with config_context(enable_metadata_routing=False):
+                options = {keyword: weights / weights.mean()}
+                return clone(regressor).fit(rows.covariates, rows.x, **options)
+        except (TypeError, ValueError) as error:
+            # Some wrappers accept weights, and find only now that their own model does not.
+            if not re.search("sample.weight", str(error)):
+                raise
+    if np.ptp(rows.sigma) > 0:
+        last = regressor[-1] if isinstance(regressor, Pipeline) else regressor
         warn_caller(
-            f"{type(regressor).__name__} takes no sample_weight, so noisy rows count as much as "
-            "precise ones in the regression. If sigma varies much, choose a regressor, or a last "
-            "step of a pipeline, that takes weights.",
+            f"{type(last).__name__}, or a model in it, takes no sample_weight, so noisy rows count "
+            "as much as precise ones in the regression. If sigma varies much, choose a regressor "
+            "that takes weights.",
             IgnoredWeightsWarning,
         )
+    return clone(regressor).fit(rows.covariates, rows.x)
 
 
 def _weight_keyword(regressor: Any) -> str | None:
@@ -47,7 +53,7 @@ def _weight_keyword(regressor: Any) -> str | None:
     if isinstance(regressor, TransformedTargetRegressor):
         return _weight_keyword(regressor.regressor)
     if hasattr(regressor, "refit") and hasattr(regressor, "estimator"):  # a search
-        return _weight_keyword(regressor.estimator)
+        return _weight_keyword(regressor.estimator) if _all_tried_take_weights(regressor) else None
     if isinstance(regressor, VotingRegressor | StackingRegressor):
         members = [each for _, each in regressor.estimators if each != "drop"]
         members.append(getattr(regressor, "final_estimator", None))
@@ -56,3 +62,13 @@ def _weight_keyword(regressor: Any) -> str | None:
     # None is a wrapper's default regressor, and all of those take weights.
     takes_weights = regressor is None or has_fit_parameter(regressor, "sample_weight")
     return "sample_weight" if takes_weights else None
+
+
+def _all_tried_take_weights(search: Any) -> bool:
+    """A search would count a regressor that refuses weights as a failed candidate."""
+    grids = getattr(search, "param_grid", getattr(search, "param_distributions", []))
+    lists = [
+        v for grid in ([grids] if isinstance(grids, Mapping) else grids) for v in grid.values()
+    ]
+    tried = [each for values in lists if isinstance(values, Iterable) for each in values]
+    return all(_weight_keyword(each) for each in tried if hasattr(each, "predict"))

@@ -18,6 +18,7 @@ from .._core.regression.prior_variance import (
     by_plain_moments,
     by_precision_moments,
     by_weighted_moments,
+    precision_moments_variance,
 )
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
@@ -67,9 +68,7 @@ def _prasad_rao_errors(
 def _dersimonian_laird_errors(
     data: RegressionData, weights: Array, fit: WeightedFit
 ) -> tuple[float, float]:
-    """Q is a sum of independent squares, each with the mean ``total variance / sigma**2``."""
-    precision = 1 / data.variance
-    return float(2 * (data.count @ (precision / weights) ** 2) / (data.count @ precision) ** 2), 0.0
+    return precision_moments_variance(data, 1 / weights), 0.0
 
 
 # Each estimator of the prior variance, with its asymptotic variance and bias.

@@ -16,7 +16,7 @@ from ._steps import SigmaGroups, StepRule, run_starts
 # Centres to try before refining, at quantiles of `x`.
 _N_CENTERS = 33
 # Relative to the noise: a group that lies exactly on the centre still needs a weight.
-_LEAST_SQUARES = 1e-12
+_SQUARES_FLOOR = 1e-12
 
 
 @with_shared_docs()
@@ -83,7 +83,7 @@ class MonotoneSURE(BaseShrinker):
 
 def _rising_factors(squares: Array, noise: Array) -> Array:
     """Minimise ``sum(b**2 * squares - 2 * b * noise)`` over rising `b` in [0, 1]."""
-    weights = np.maximum(squares, _LEAST_SQUARES * noise)
+    weights = np.maximum(squares, _SQUARES_FLOOR * noise)
     return np.minimum(isotonic_regression(noise / weights, weights=weights).x, 1)
 
 

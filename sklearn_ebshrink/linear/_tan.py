@@ -15,7 +15,7 @@ from ._steps import SigmaGroups
 # Break points closer than this share are the same, but for rounding.
 _SAME_BREAK = 1e-12
 # Relative to the noise: far below any real residual, and far above underflow.
-_LEAST_SQUARES = 1e-30
+_SQUARES_FLOOR = 1e-30
 
 
 @dataclass(frozen=True)
@@ -100,4 +100,4 @@ def best_magnitude(residuals: SigmaGroups, direction: Direction) -> float:
 
 def _squares(residuals: SigmaGroups) -> Array:
     """Floored, so that residuals of exactly zero need no special case."""
-    return np.maximum(residuals.squares_about(0), _LEAST_SQUARES * residuals.variance)
+    return np.maximum(residuals.squares_about(0), _SQUARES_FLOOR * residuals.variance)

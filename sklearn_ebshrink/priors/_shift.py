@@ -11,7 +11,7 @@ from .._core.utils.arrays import Array, Indices
 from .._core.utils.blocks import slices
 
 # A component whose share of a row's density is below exp(-32), about 1e-14, is left out.
-_NEGLIGIBLE = 32.0
+_NEGLIGIBLE_LOG_SHARE = 32.0
 # Within these limits, of `x` and of sigma, no product overflows in single precision.
 _ROUGH_X, _ROUGH_SIGMA = 1e9, 1e5
 # Terms under this root of the smallest float are dropped: their products underflow, which is slow.
@@ -102,4 +102,4 @@ def _components_in_reach(prior: MixturePrior, x: Array, sigma: Array) -> Indices
     narrow, wide = (prior.scales**2 + noise**2 for noise in (sigma.min(), sigma.max()))
     greatest = np.log(prior.weights) - 0.5 * (nearest**2 / wide + np.log(narrow))
     least = np.log(prior.weights) - 0.5 * (farthest**2 / narrow + np.log(wide))
-    return np.flatnonzero(greatest >= least.max() - _NEGLIGIBLE)
+    return np.flatnonzero(greatest >= least.max() - _NEGLIGIBLE_LOG_SHARE)

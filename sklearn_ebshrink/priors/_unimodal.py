@@ -25,6 +25,7 @@ from ._rule import NO_FLOOR, BayesRule
 
 # Quantiles of `x` to try as the mode, which is then refined to this share of the least noise.
 _MODE_LEVELS, _MODE_TOLERANCE = np.linspace(0.02, 0.98, 13), 1e-3
+# Far below the statistical error of the width of the slab, at any size.
 _LOG_SLAB_TOLERANCE = 1e-5
 # Stephens' grid: from a tenth of the least noise, and spanning at least a factor of eight.
 _NARROWEST_OVER_NOISE, _LEAST_SPAN = 0.1, 8

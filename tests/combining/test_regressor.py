@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import VotingRegressor
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.ensemble import StackingRegressor, VotingRegressor
+from sklearn.linear_model import LinearRegression, RANSACRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -74,6 +74,7 @@ SCALED = make_pipeline(StandardScaler(), LinearRegression())
         GridSearchCV(SCALED, {}, cv=2),
         TransformedTargetRegressor(SCALED),
         VotingRegressor([("only", LinearRegression())]),
+        StackingRegressor([("only", LinearRegression())], cv=2),
     ],
 )
 def test_noisy_rows_count_for_less_in_the_regression(regressor, routing):
@@ -85,3 +86,16 @@ def test_noisy_rows_count_for_less_in_the_regression(regressor, routing):
         result = shrink(eb.RegressorShrinker(regressor, eb.FayHerriot()), X)
     # Fay-Herriot has the best weights. Equal ones give several times its error.
     assert mse(result, mu) < 1.5 * mse(shrink(eb.FayHerriot(), X), mu)
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        make_pipeline(StandardScaler(), RANSACRegressor(KNeighborsRegressor(), min_samples=20)),
+        GridSearchCV(SCALED, {"linearregression": [KNeighborsRegressor(), Ridge()]}, cv=2),
+    ],
+)
+def test_a_wrapped_model_that_refuses_weights_is_fitted_without(regressor):
+    X, mu = sample(estimator=eb.FayHerriot())
+    with pytest.warns(eb.exceptions.IgnoredWeightsWarning):
+        assert mse(shrink(eb.RegressorShrinker(regressor, eb.FayHerriot()), X), mu) < 0.9

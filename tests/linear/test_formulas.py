@@ -222,9 +222,10 @@ def test_dersimonian_laird_with_a_nearly_exact_row():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
-def test_the_dersimonian_laird_variance_in_the_mse_matches_a_simulation():
+@pytest.mark.parametrize("least", [0.5, 0.02])
+def test_the_dersimonian_laird_variance_in_the_mse_matches_a_simulation(least):
     random = np.random.default_rng(0)
-    sigma = random.uniform(0.2, 2, 60)
+    sigma = np.append(least, random.uniform(0.5, 2, 59))
     draws = random.normal(0, np.hypot(sigma, 1), (20_000, 60))
     weights = sigma**-2
     q = (draws - (draws @ weights / weights.sum())[:, None]) ** 2 @ weights
@@ -234,4 +235,4 @@ def test_the_dersimonian_laird_variance_in_the_mse_matches_a_simulation():
     model = eb.FayHerriot("dersimonian_laird").fit(np.column_stack([scale * draws[0], sigma]))
     assert model.prior_variance_ == pytest.approx(1)
     variance = model.rule_.standard.estimator_variance * model.rule_.units.scale**4
-    assert variance == pytest.approx(simulated, rel=0.1)
+    assert variance == pytest.approx(simulated, rel=0.05)

@@ -39,6 +39,19 @@ class UsersSubclass(eb.JamesStein):
     pass
 
 
+class Reopening:
+    def __setstate__(self, state):
+        vars(self).update(state, reopened=True)
+
+
+class WithUsersMixin(eb.JamesStein, Reopening):
+    pass
+
+
+def test_a_mixin_keeps_its_say_in_pickling():
+    assert pickle.loads(pickle.dumps(WithUsersMixin())).reopened
+
+
 def read(path):
     if path.parent.name == "format-1" and np.lib.NumpyVersion(np.__version__) < "2.0.0":
         pytest.skip("NumPy 1 cannot open arrays that NumPy 2 pickled with protocol 5")

@@ -24,5 +24,6 @@ def spaced_positions(length: int, size: int) -> Indices:
     return edges[:-1] + (evenly_scattered(size) * np.diff(edges)).astype(np.intp)
 
 
-def spaced_sample(rows: Rows, size: int = SUMMARY_ROWS) -> Rows:
+def spaced_sample(rows: Rows, size: int | None = None) -> Rows:
+    size = size or SUMMARY_ROWS
     return rows if len(rows) <= size else rows[spaced_positions(len(rows), size)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -76,6 +77,8 @@ def read_table(
     owner = type(estimator).__name__
     if nw.dependencies.is_polars_lazyframe(X):
         raise ValueError(f"{owner} needs the rows themselves, not a LazyFrame. Pass X.collect().")
+    if _starts_with_dates(X, min_columns):
+        raise ValueError(f"{_explain(X, owner, reset)} {layout}")
     X = with_nan_for_missing(X)
     try:
         values = validate_data(
@@ -109,10 +112,19 @@ def column_label(column: int, names: Sequence[Any] | None) -> str:
 
 
 def _column_names(X: Any) -> list[Any] | None:
-    # The `columns` of a pyarrow table are its data.
-    if nw.dependencies.is_pyarrow_table(X):
-        return X.column_names
+    if hasattr(X, "schema") and hasattr(X, "num_columns"):  # pyarrow's `columns` are the data
+        return X.schema.names
     return list(X.columns) if hasattr(X, "columns") else None
+
+
+def _is_arrow_frame(X: Any) -> bool:
+    return nw.dependencies.is_pyarrow_table(X) or nw.dependencies.is_polars_dataframe(X)
+
+
+def _starts_with_dates(X: Any, n_columns: int) -> bool:
+    """polars and pyarrow turn dates into numbers, which make sense only as covariates."""
+    types = nw.from_native(X).schema.dtypes() if _is_arrow_frame(X) else []
+    return any(dtype.is_temporal() for dtype in types[:n_columns])
 
 
 def _explain(X: Any, owner: str, fitting: bool) -> str | None:
@@ -123,7 +135,7 @@ def _explain(X: Any, owner: str, fitting: bool) -> str | None:
         return f"{owner} takes a table, not a dict. Pass np.column_stack(list(X.values()))."
     if hasattr(X, "iloc") and X.ndim == 2:  # pandas makes no one array of dates and numbers
         X = X.astype(object)
-    if nw.dependencies.is_pyarrow_table(X) or nw.dependencies.is_polars_dataframe(X):
+    if _is_arrow_frame(X):
         cells = np.array(nw.from_native(X).rows(), dtype=object)
     else:
         cells = np.asarray(X, dtype=object)
@@ -138,18 +150,20 @@ def _explain(X: Any, owner: str, fitting: bool) -> str | None:
     for (row, column), cell in np.ndenumerate(cells):
         if isinstance(cell, _TIMES):
             kind, fix = "Dates or times", "Drop the column, or turn it into a number of days."
-        elif isinstance(cell, str) and not _is_number(cell):
-            kind, fix = "Text", "Drop labels, and one-hot encode categories."
+        elif cell is None or isinstance(cell, Mapping) or _is_number(cell):
+            continue  # scikit-learn's convention for nested data is a TypeError
         else:
-            continue
+            kind = "Text" if isinstance(cell, str) else "Objects that are not numbers"
+            fix = "Drop labels, and one-hot encode categories."
         place = f"{column_label(column, _column_names(X))} is {cell!r} in row {row}"
         return f"{kind} in data passed to {owner}: {place}. {fix}"
     return None
 
 
-def _is_number(text: str) -> bool:
+def _is_number(cell: Any) -> bool:
     try:
-        float(text)
-    except ValueError:
+        if not isinstance(cell, Number):
+            float(cell)
+    except (ValueError, TypeError):
         return False
     return True

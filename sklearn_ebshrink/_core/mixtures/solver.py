@@ -20,7 +20,7 @@ _STARTING_STEPS = 5
 # A row whose best starting component has less than this share of its best likelihood adds that one.
 _NEGLECTED_SHARE = 0.01
 # Keeps the scaling of the Hessian finite for a component that explains no row.
-_LEAST_SCALE = 1e-6
+_LEAST_CURVATURE = 1e-6
 # Neighbouring components are nearly collinear, and Cholesky needs this much room.
 _RIDGE = 1e-11
 # Far more than the two or three passes per component that the active-set method takes.
@@ -115,7 +115,7 @@ def _newton_step(ratios: Array, shares: Array, weights: Array) -> Array:
     """
     rooted = ratios * np.sqrt(shares)
     hessian, gradient = rooted @ rooted.T, ratios @ shares
-    scaling = np.sqrt(np.diag(hessian)) + _LEAST_SCALE
+    scaling = np.sqrt(np.diag(hessian)) + _LEAST_CURVATURE
     # The ridge is centred on the current weights, so it leaves the optimum where it is.
     root = np.linalg.cholesky(
         hessian / np.outer(scaling, scaling) + _RIDGE * np.eye(len(scaling))

@@ -36,7 +36,8 @@ def variance_grid(data: RegressionData) -> Array:
     """Zero, then steps of a factor of two from far below any variance to above all residuals."""
     squares = _ordinary_squares(data)
     ceiling = max(squares.max(), squares.sum() / data.degrees_of_freedom) + data.variance.max()
-    # Below an eighth of the least variance the objectives are nearly linear.
+    # Below an eighth of the least variance the objectives are nearly linear, and two steps
+    # past the ceiling they only rise.
     low, high = data.variance.min() / 8, 4 * ceiling
     return np.append(0, low * 2.0 ** np.arange(np.log2(high / low) + 1))
 
@@ -78,13 +79,26 @@ def by_plain_moments(data: RegressionData) -> float:
 
 def by_precision_moments(data: RegressionData) -> float:
     """DerSimonian and Laird's: from Cochran's Q, the residuals weighted by ``1 / sigma**2``."""
-    # The regression passes through as many rows as it has coefficients, if they are precise
-    # enough. Their residuals are then rounding error, which their weights must not magnify.
-    first_peer = np.sort(data.variance)[data.design.shape[1]]
-    weights = 1 / np.maximum(data.variance, _EXACT_VARIANCE_RATIO * first_peer)
+    weights = _capped_precision(data, _EXACT_VARIANCE_RATIO)
     fit = data.fit(weights)
     excess = weights @ fit.residuals**2 - data.degrees_of_freedom
     return max(float(excess / (weights @ (data.count - fit.leverage))), 0.0)
+
+
+def precision_moments_variance(data: RegressionData, total_variance: Array) -> float:
+    """The variance of :func:`by_precision_moments`, which is a quadratic form in `x`."""
+    weights = _capped_precision(data, np.sqrt(_EXACT_VARIANCE_RATIO))  # they are squared below
+    fit, inflation = data.fit(weights), weights * total_variance
+    absorbed = fit.covariance @ (data.design.T * weights * inflation) @ data.design
+    trace = inflation**2 @ (data.count - 2 * fit.leverage) + np.sum(absorbed * absorbed.T)
+    return float(2 * trace / (weights @ (data.count - fit.leverage)) ** 2)
+
+
+def _capped_precision(data: RegressionData, least_ratio: float) -> Array:
+    # The regression passes through as many rows as it has coefficients, if they are precise
+    # enough. Their residuals are then rounding error, which their weights must not magnify.
+    first_peer = np.sort(data.variance)[data.design.shape[1]]
+    return 1 / np.maximum(data.variance, least_ratio * first_peer)
 
 
 def _ordinary_squares(data: RegressionData) -> Array:

@@ -62,7 +62,7 @@ def terms_for(column: int, values: Array, *, trend: bool, bends: bool) -> list[T
         hinges = np.maximum(position - position[1:-1, np.newaxis], 0)
         line = np.column_stack([np.ones(len(knots)), position])
         families.append(hinges - hinges @ line @ np.linalg.pinv(line))
-    # All shapes share one search for the knots.
+    # One search for the knots serves all shapes. SplineTransformer takes milliseconds a call.
     place = np.interp(values, knots, np.arange(len(knots)))
     left = np.minimum(place.astype(np.intp), len(knots) - 2)
     return [

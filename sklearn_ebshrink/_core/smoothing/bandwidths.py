@@ -67,6 +67,7 @@ def _sigma_bandwidth_grid(rows: Rows) -> Array:
     grid stops at a few times the smallest sigmas.
     """
     sigma = spaced_sample(rows).sigma
+    # The most precise rows, and the ends of the middle 90%.
     smallest, low, high = np.quantile(sigma, [0.02, 0.05, 0.95])
     spread = (high - low) / 3 or sigma.std()  # 90% lie within about 3 standard deviations
     if spread < EQUAL_SIGMAS * smallest:

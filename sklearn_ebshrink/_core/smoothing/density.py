@@ -29,7 +29,8 @@ _SCORING_POINTS = 1000
 # Cells, as the number per kernel width and the step in log sigma. They keep the estimates within
 # 0.005 sigma of the exact ones: if no kernel is narrow, for narrow ones, and for those beside them.
 _ORDINARY_CELLS, _NARROW_CELLS, _NEIGHBORING_CELLS = (3, 0.08), (24, 0.01), (8, 0.03)
-_SEARCH_CELLS = (1 / 1.4, 0.25)
+# The same for the search, which only has to rank the candidates.
+_COARSE_CELLS = (1 / 1.4, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def _resolution(
 
 def search_resolution(bandwidths: Sequence[float], sigma_bandwidths: Sequence[float]) -> Resolution:
     """Cells a little wider than the narrowest kernel: far fewer, and enough to rank candidates."""
-    return _resolution(min(bandwidths), min(sigma_bandwidths), *_SEARCH_CELLS)
+    return _resolution(min(bandwidths), min(sigma_bandwidths), *_COARSE_CELLS)
 
 
 def scoring_points(train: Rows, test: Rows) -> tuple[Rows, Array | float, Array]:

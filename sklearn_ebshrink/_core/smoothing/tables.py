@@ -24,6 +24,7 @@ _REACH = 7.0
 _NODES_PER_WIDTH = 2
 _NODES_PER_SIGMA_WIDTH = 4
 # A tile spans this ratio of sigma, this many sigma bandwidths and this many kernel widths in x.
+# That bounds a table at a few million nodes, and keeps its margins a small part of it.
 _TILE_SIGMA_RATIO = 6.0
 _TILE_SIGMA_WIDTHS = 48.0
 _TILE_X_WIDTHS = 600.0

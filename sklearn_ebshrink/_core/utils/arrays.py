@@ -20,6 +20,8 @@ def as_floats(values: Any) -> Array:
 
 def with_nan_for_missing(values: Any) -> Any:
     """Spell the missing entries of a container as NaN. NumPy would drop a mask and reject NA."""
+    if isinstance(values, list | tuple) and values and np.ma.isMaskedArray(values[0]):
+        values = np.ma.array(values)
     if np.ma.isMaskedArray(values):
         filled = values.data.astype(float if values.dtype.kind in "biuf" else object)
         filled[np.ma.getmaskarray(values)] = np.nan

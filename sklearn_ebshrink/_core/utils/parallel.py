@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 from .blocks import BLOCK_ROWS, slices
+from .warn import Deferred, deferred_warnings, warn_caller
 
 # Rows that are worth sending to another process.
 _TASK_ROWS = 16 * BLOCK_ROWS
@@ -42,14 +43,18 @@ def run_tasks(
 ) -> list[Result]:
     """Call `function` on each task, on the current joblib backend."""
     if not verbose and effective_n_jobs(n_jobs) == 1:
-        return [function(*task) for task in tasks]
-    parallel = Parallel(n_jobs, verbose=_JOBLIB_VERBOSITY * verbose)
-    return parallel(delayed(_in_worker)(function, *task) for task in tasks)
+        outcomes = [_in_worker(function, *task) for task in tasks]
+    else:
+        parallel = Parallel(n_jobs, verbose=_JOBLIB_VERBOSITY * verbose)
+        outcomes = parallel(delayed(_in_worker)(function, *task) for task in tasks)
+    for warning in dict.fromkeys(each for _, deferred in outcomes for each in deferred):
+        warn_caller(*warning)
+    return [result for result, _ in outcomes]
 
 
-def _in_worker(function: Callable[..., Result], *arguments: Any) -> Result:
-    with single_threaded_blas():
-        return function(*arguments)
+def _in_worker(function: Callable[..., Result], *arguments: Any) -> tuple[Result, Deferred]:
+    with single_threaded_blas(), deferred_warnings() as deferred:
+        return function(*arguments), deferred
 
 
 def map_blocks(

@@ -1,4 +1,7 @@
-"""Checks of constructor parameters. Every failure is a ValueError that names the parameter."""
+"""Checks of constructor parameters. Every failure is a ValueError that names the parameter.
+
+``check_scalar`` would let NaN and booleans through, and raises TypeError for a wrong type.
+"""
 
 from __future__ import annotations
 
