@@ -14,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from sklearn_ebshrink.exceptions import NoSignalWarning
+from sklearn_ebshrink.exceptions import ApproximationWarning, NoiseModelWarning, NoSignalWarning
 from sklearn_ebshrink.metrics import relative_tse
 
 DATA = Path(os.environ.get("EBSHRINK_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -43,7 +43,8 @@ def repeat(run: Callable[..., Any], runs: int, *arguments: Any) -> np.ndarray:
 
 def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoSignalWarning)
+        for category in (ApproximationWarning, NoiseModelWarning, NoSignalWarning):
+            warnings.simplefilter("ignore", category)
         return function(*arguments)
 
 

@@ -49,6 +49,8 @@ def posterior_differences(fit: str) -> list[float]:
     rows = read_reference(file)
     X = rows[["x", "sigma"]].to_numpy()
     mean, std = model.fit(X).predict(X, return_std=True)
+    if isinstance(model, eb.FayHerriot):  # its own allows for the error in the prior
+        std = np.sqrt(model.prior_.posterior_variance(*X.T))
     gaps = [(mean - rows[f"pm{suffix}"]) / rows.sigma, (std - rows[f"psd{suffix}"]) / rows.sigma]
     if f"lfsr{suffix}" in rows:
         gaps.append(model.predict_lfsr(X) - rows[f"lfsr{suffix}"])

@@ -1,13 +1,13 @@
 """Empirical Bayes shrinkage of noisy estimates, as scikit-learn estimators."""
 
-from . import _stored, datasets, exceptions, metrics, plot, preprocessing
+from . import _stored, datasets, decisions, exceptions, metrics, plot, preprocessing
 from ._core.base.rule import Rule
 from ._core.base.shrinker import BaseShrinker
 from ._core.data.rows import Rows
 from ._core.data.units import Training, Units
 from ._core.mixtures.prior import MixturePrior
 from ._multivariate import multivariate_tweedie
-from .combining import AutoShrinker, RegressorShrinker
+from .combining import AutoShrinker, ModeratedShrinker, RegressorShrinker, StabilizedShrinker
 from .counts import CountNPMLE, ExponentialFamilyNEST
 from .kernel import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
 from .linear import (
@@ -40,6 +40,7 @@ __all__ = [
     "JamesStein",
     "MinimaxBayes",
     "MixturePrior",
+    "ModeratedShrinker",
     "MonotoneSURE",
     "ParametricSURE",
     "PooledTweedie",
@@ -48,10 +49,12 @@ __all__ = [
     "Rule",
     "ScaledTweedie",
     "SpikeSlab",
+    "StabilizedShrinker",
     "Steinized",
     "Training",
     "Units",
     "datasets",
+    "decisions",
     "exceptions",
     "metrics",
     "multivariate_tweedie",

@@ -23,16 +23,32 @@ CLASSES = {
     "Cells": "_core.data.cells.Cells",
     "Rows": "_core.data.rows.Rows",
     "Lattice": "_core.data.ties.Lattice",
+    "Dependence": "_core.data.units.Dependence",
     "Training": "_core.data.units.Training",
     "Units": "_core.data.units.Units",
     "UserUnits": "_core.data.units.UserUnits",
     "MixturePrior": "_core.mixtures.prior.MixturePrior",
+    "Finding": "_core.noise.findings.Finding",
+    "AveragedPosterior": "_core.posteriors.averaged.AveragedPosterior",
+    "Model": "_core.posteriors.models.Model",
+    "Models": "_core.posteriors.models.Models",
+    "Moderator": "_core.noise.moderation.Moderator",
+    "Stabilizer": "_core.noise.stabilizing.Stabilizer",
+    "VarianceFunction": "_core.noise.variance_function.VarianceFunction",
+    "Trend": "_core.noise.variance_prior.Trend",
+    "VariancePrior": "_core.noise.variance_prior.VariancePrior",
+    "AveragedCountPosterior": "counts._averaged.AveragedCountPosterior",
+    "EffectMoments": "linear._robust.EffectMoments",
     "Basis": "_core.regression.least_squares.Basis",
     "Plane": "_core.regression.least_squares.Plane",
     "Curve": "_core.regression.splines.Curve",
     "KernelDensity": "_core.smoothing.density.KernelDensity",
     "AutoShrinker": "combining._auto.AutoShrinker",
     "HashedFolds": "combining._hashing.HashedFolds",
+    "ModeratedRule": "combining._variance_models.ModeratedRule",
+    "ModeratedShrinker": "combining._moderated.ModeratedShrinker",
+    "StabilizedRule": "combining._restoring.StabilizedRule",
+    "StabilizedShrinker": "combining._stabilized.StabilizedShrinker",
     "CrossFit": "combining._regressor.CrossFit",
     "RegressorShrinker": "combining._regressor.RegressorShrinker",
     "ResidualRule": "combining._regressor.ResidualRule",
@@ -73,12 +89,13 @@ CLASSES = {
     "ArcsineRate": "preprocessing._proportions.ArcsineRate",
     "ProportionDifference": "preprocessing._proportions.ProportionDifference",
     "CLOSE": "priors._close.CLOSE",
-    "LocationScale": "priors._location_scale.LocationScale",
-    "Spread": "priors._location_scale.Spread",
+    "LocationScale": "_core.regression.location_scale.LocationScale",
+    "Spread": "_core.regression.location_scale.Spread",
     "NPMLE": "priors._npmle.NPMLE",
-    "BayesRule": "priors._rule.BayesRule",
-    "DensityFloor": "priors._rule.DensityFloor",
+    "BayesRule": "priors._bayes_rule.BayesRule",
+    "DensityFloor": "_core.mixtures.floor.DensityFloor",
     "AdaptiveShrinkage": "priors._unimodal.AdaptiveShrinkage",
+    "EstimatedModeRule": "priors._unimodal.EstimatedModeRule",
     "SpikeSlab": "priors._unimodal.SpikeSlab",
 }
 _NAMES = {f"{_PACKAGE}.{path}": name for name, path in CLASSES.items()}
@@ -86,7 +103,16 @@ _NAMES = {f"{_PACKAGE}.{path}": name for name, path in CLASSES.items()}
 # Fields, attributes and constructor parameters that older states lack, with the values that
 # reproduce the old behaviour. They apply to subclasses too.
 ADDED: dict[str, dict[str, Any]] = {
-    "Rows": {"df": None, "observed": None, "known": None},
+    "Rows": {"df": None, "observed": None, "known": None, "offset": None},
+    "AutoShrinker": {"diagnostics_": []},
+    "StackedRule": {"left_out": (), "for_posterior": None},
+    "BayesRule": {"averaged": None, "on_true_sigma": False},
+    "NormalPriorRule": {"averaged": None},
+    "CountRule": {"averaged": None},
+    "FayHerriotRule": {"moments": None},
+    "Training": {"shared": {}},
+    "Curve": {"variances": None},
+    "Spread": {"error": 0.0},
 }
 
 # Old names of fields, and today's. An old name must not be used again in its class.
@@ -154,9 +180,10 @@ class Stored:
             raise _from_later_release(type(self).__name__)
         for name in filter(None, map(stored_name, type(self).__mro__)):
             state = {RENAMED.get(name, {}).get(key, key): value for key, value in state.items()}
-            state = state | {
-                k: deepcopy(v) for k, v in ADDED.get(name, {}).items() if k not in state
-            }
+            for key, value in ADDED.get(name, {}).items():
+                # A fitted attribute would make an unfitted estimator look fitted.
+                if not key.endswith("_") or "n_features_in_" in state:
+                    state.setdefault(key, deepcopy(value))
         # Frozen dataclasses refuse setattr.
         getattr(super(), "__setstate__", vars(self).update)(state)
 

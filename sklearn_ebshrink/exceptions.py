@@ -5,6 +5,7 @@ __all__ = [
     "IgnoredColumnsWarning",
     "IgnoredWeightsWarning",
     "NoSignalWarning",
+    "NoiseModelWarning",
 ]
 
 
@@ -22,3 +23,7 @@ class IgnoredWeightsWarning(UserWarning):
 
 class NoSignalWarning(UserWarning):
     """Noise explains all the spread in the data, so the fitted prior is a point."""
+
+
+class NoiseModelWarning(UserWarning):
+    """The table contradicts the model of known standard errors and independent noise."""

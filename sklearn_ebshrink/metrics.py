@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from ._core.base.estimator import mean_over_scored_rows
 from ._core.base.shrinker import BaseShrinker
 from ._core.utils.arrays import Array, as_floats
+from ._core.utils.wrappers import final_step
 
 __all__ = ["relative_tse", "sure", "sure_scorer", "total_squared_error"]
 
@@ -42,12 +41,7 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     >>> metrics.sure(NEST().fit(X[:500]), X[500:]).shape
     (100,)
     """
-    if isinstance(estimator, Pipeline):
-        return sure(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
-    if isinstance(estimator, FrozenEstimator):
-        return sure(estimator.estimator, X)
-    if hasattr(estimator, "best_estimator_"):
-        return sure(estimator.best_estimator_, X)
+    estimator, X = final_step(estimator, X)
     if not isinstance(estimator, BaseShrinker):
         raise ValueError(f"SURE needs a shrinker of normal means; got {type(estimator).__name__}.")
     return estimator._sure(X)

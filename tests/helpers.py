@@ -40,7 +40,15 @@ UNIMODAL = [
     eb.SpikeSlab(),
     eb.SpikeSlab("laplace"),
 ]
-SHRINKERS = [*ROBUST, *LINEAR, *UNIMODAL, eb.RegressorShrinker(LinearRegression(), eb.FayHerriot())]
+# These read column 2 unless told not to. Given two columns, they follow the same contract.
+FROM_DATA = [eb.StabilizedShrinker(eb.NPMLE(0.1)), eb.ModeratedShrinker(30.0, cv=2)]
+SHRINKERS = [
+    *ROBUST,
+    *LINEAR,
+    *UNIMODAL,
+    *FROM_DATA,
+    eb.RegressorShrinker(LinearRegression(), eb.FayHerriot()),
+]
 
 
 def over(estimators):
@@ -64,7 +72,7 @@ def sample(n=200, seed=0, estimator=None):
     mu = 4.0 * random.integers(2, size=n) - 1 + 0.5 * covariate
     columns = [random.normal(mu, sigma), sigma]
     if estimator is not None and estimator._uses_covariates:
-        columns.append(covariate)
+        columns += [np.ones(n)] * (estimator._first_covariate - 2) + [covariate]
     return np.column_stack(columns), mu
 
 

@@ -20,13 +20,22 @@ import sklearn_ebshrink as eb
 from .helpers import SHRINKERS, over, sample, shrink
 
 estimator = over(SHRINKERS)
-CHECKED = [*SHRINKERS, eb.RegressorShrinker(), eb.CountNPMLE(), eb.ExponentialFamilyNEST()]
+QUICK = [
+    eb.CountNPMLE(),
+    eb.ExponentialFamilyNEST(),
+    eb.AutoShrinker(cv=2),
+    eb.ModeratedShrinker(cv=2),
+    eb.RegressorShrinker(shrinker=eb.FayHerriot(), cv=2),
+]
+# One of each class. Options change the numbers, which other tests cover, so these are quick ones.
+CHECKED = list({type(each): each for each in [*reversed(SHRINKERS), *QUICK]}.values())
 
 
 # The checks feed arbitrary columns, of which the estimators rightly warn.
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.IgnoredColumnsWarning")
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
 @pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.ApproximationWarning")
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoiseModelWarning")
 @parametrize_with_checks(CHECKED)
 def test_check_estimator(estimator, check):
     check(estimator)
@@ -42,9 +51,9 @@ def test_every_public_estimator_is_checked():
 
 def test_pipeline_and_column_transformer(estimator):
     X, _ = sample()
-    frame = pd.DataFrame({"name": "a", "variance": X[:, 1] ** 2, "effect": X[:, 0]})
-    to_sigma = FunctionTransformer(lambda t: t.assign(variance=np.sqrt(t.variance)))
-    steps = [("shrink", make_pipeline(to_sigma, estimator), ["effect", "variance"])]
+    frame = pd.DataFrame({"name": "a", "spread": X[:, 1] ** 2, "effect": X[:, 0]})
+    to_sigma = FunctionTransformer(lambda t: t.assign(spread=np.sqrt(t.spread)))
+    steps = [("shrink", make_pipeline(to_sigma, estimator), ["effect", "spread"])]
     assert_allclose(ColumnTransformer(steps).fit_transform(frame)[:, 0], shrink(estimator, X))
 
 

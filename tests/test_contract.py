@@ -12,7 +12,8 @@ from .helpers import SHRINKERS, follows_shifts, mse, over, sample, shrink
 estimator = over(SHRINKERS)
 with_covariates = over([e for e in SHRINKERS if e._uses_covariates and not hasattr(e, "regressor")])
 without_covariates = over([e for e in SHRINKERS if not e._uses_covariates])
-continuous = over([e for e in SHRINKERS if not getattr(e, "preserve_sign", False)])
+# With an estimated sigma, SURE has another form, which has its own test.
+continuous = over([e for e in SHRINKERS if not getattr(e, "preserve_sign", hasattr(e, "df"))])
 
 
 def test_shapes_names_and_untouched_input(estimator):
@@ -69,5 +70,5 @@ def test_collinear_and_badly_scaled_covariates(with_covariates):
     X, _ = sample(estimator=with_covariates)
     group = np.eye(3)[np.arange(200) % 3]
     lean = np.column_stack([X, group[:, :2]])
-    full = np.column_stack([X[:, :2], 1e9 + 1e3 * X[:, 2], 1e-9 * group, np.full(200, 0.1)])
+    full = np.column_stack([X[:, :-1], 1e9 + 1e3 * X[:, -1], 1e-9 * group, np.full(200, 0.1)])
     assert_allclose(shrink(with_covariates, full), shrink(with_covariates, lean), atol=1e-5)

@@ -7,14 +7,24 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sklearn_ebshrink"
-ROOMS = ["utils", "data", "regression", "mixtures", "smoothing", "tuning", "base"]
+ROOMS = [
+    "utils",
+    "data",
+    "regression",
+    "noise",
+    "mixtures",
+    "posteriors",
+    "smoothing",
+    "tuning",
+    "base",
+]
 # A part may import from itself and from earlier layers, but not from its own layer.
 LAYERS = [
     ["_stored", "exceptions"],
     *([f"_core.{room}"] for room in ROOMS),
     ["kernel", "linear", "priors", "counts", "preprocessing", "datasets", "_multivariate"],
     ["combining"],
-    ["metrics", "plot"],
+    ["decisions", "metrics", "plot"],
 ]
 LAYER_OF = {part: index for index, layer in enumerate(LAYERS) for part in layer}
 MODULES = [

@@ -32,7 +32,9 @@ def test_the_summaries_describe_the_draws(estimator, sign):
     rows[0, 1], rows[1, :2] = np.inf, [40, 0.5]
     mean, std = estimator.fit(X).predict(rows, return_std=True)
     draws = estimator.sample_posterior(rows, 20_000)
-    assert (np.abs(draws.mean(axis=1) - mean) <= 4.5 * std / np.sqrt(20_000) + 1e-9).all()
+    # The estimate comes from the best prior, and the draws from all that are plausible.
+    is_plug_in = isinstance(estimator, eb.AdaptiveShrinkage | eb.SpikeSlab)
+    assert (np.abs(draws.mean(axis=1) - mean) <= (0.032 if is_plug_in else 1) * std + 1e-9).all()
     assert_allclose(draws.std(axis=1), std, rtol=0.1, atol=0.02)
     low, high = estimator.predict_interval(rows, 0.8).T[:, :, np.newaxis]
     for outside, at_or_outside in [(draws < low, draws <= low), (draws > high, draws >= high)]:
@@ -40,6 +42,9 @@ def test_the_summaries_describe_the_draws(estimator, sign):
         assert (at_or_outside.mean(axis=1) > 0.09).all()
     wrong_sign = np.minimum((draws <= 0).mean(axis=1), (draws >= 0).mean(axis=1))
     assert_allclose(estimator.predict_lfsr(rows), wrong_sign, atol=0.015)
+    for threshold in (0, 2.5 * sign):
+        above = (draws > threshold).mean(axis=1)
+        assert_allclose(estimator.predict_exceedance(rows, threshold), above, atol=0.015)
 
 
 def test_awkward_rows(estimator):
@@ -70,4 +75,5 @@ def test_the_exposed_prior_gives_the_predictions(model, sign):
     assert_allclose(
         offset + model.prior_.posterior_mean(X[:, 0] - offset, X[:, 1]), mean, atol=1e-9
     )
-    assert_allclose(model.prior_.posterior_variance(X[:, 0] - offset, X[:, 1]), std**2, atol=1e-9)
+    if hasattr(model, "mode"):
+        assert_allclose(model.prior_.posterior_variance(*X.T), std**2, atol=1e-9)

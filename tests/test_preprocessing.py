@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +108,21 @@ def test_a_group_of_equal_values_still_has_noise():
 def test_bad_groups(values, groups, message):
     with pytest.raises(ValueError, match=message):
         summarize_groups(values, groups)
+
+
+def test_sizes_and_degrees_of_freedom():
+    values, groups = [1, 3, 5, np.nan, 2, 2, 2], list("aabcddd")
+    summary = pickle.loads(pickle.dumps(summarize_groups(values, groups, variance="sample")))
+    X, labels = summary
+    assert_array_equal([summary.sizes, summary.df], [[2, 1, 0, 3], [1, 0, 0, 2]])
+    assert_allclose(X, [[2, 1], [5, 0], [np.nan, np.inf], [2, 0]])
+    assert list(labels) == list("abcd")
+
+
+def test_groups_of_equal_values_count_in_the_prior():
+    random = np.random.default_rng(0)
+    groups = np.repeat(np.arange(2000), random.integers(2, 12, 2000))
+    summary = summarize_groups(random.random(len(groups)) < 0.05, groups)
+    variances = summary.X[:, 1] ** 2 * summary.sizes
+    assert np.average(variances, weights=summary.df) == pytest.approx(0.05 * 0.95, rel=0.1)
+    assert variances.min() > 0.02

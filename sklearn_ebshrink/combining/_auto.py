@@ -6,29 +6,22 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from .._core.base.posterior import PosteriorShrinker, has_posterior
+from .._core.base.posterior import has_posterior
 from .._core.base.shrinker import BaseShrinker
-from .._core.data.rows import Rows
-from .._core.data.sampling import spaced_positions
-from .._core.data.units import Training, Units, UserUnits
+from .._core.data.units import Training
+from .._core.noise.check import check_noise
 from .._core.tuning.scoring import TemperedScoring
-from .._core.tuning.search import SearchMixin
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import run_tasks
-from .._core.utils.parameters import check_number
 from ..priors import CLOSE, NPMLE
+from ._base import BaseStack
 from ._inner import check_shrinker, fit_copy, share_columns
-from ._stacking import HeldOutRisks, StackedRule, held_out_terms
-
-# More rows would hardly change five weights.
-_MAX_WEIGHING_ROWS = 100_000
-# Below about this many rows, standard errors are themselves too uncertain to take at face value.
-_FEW_ROWS = 40
+from ._stacking import StackedRule, held_out_terms
 
 
 def default_candidates() -> list[tuple[str, BaseShrinker]]:
@@ -42,11 +35,14 @@ def default_candidates() -> list[tuple[str, BaseShrinker]]:
 
 
 @with_shared_docs()
-class AutoShrinker(SearchMixin, PosteriorShrinker):
+class AutoShrinker(BaseStack):
     """A weighted mean of several shrinkers, with the weights that minimise held-out SURE.
 
     Use it unless you have a reason to prefer one method. It has the posterior methods if all
     its candidates do, as the default ones do.
+
+    If sigma or a covariate carries the noise of `x`, it warns, and leaves out the curves in sigma
+    or that covariate. Candidates that always follow sigma, as :class:`NEST` does, get no weight.
 
     Parameters
     ----------
@@ -72,14 +68,18 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
         ``difference_se``, the standard error of its difference from the best, and ``weight``.
     risk_ : float
         The estimated mean squared error of the weighted mean. It is a little optimistic, because
-        the weights were chosen on the same folds, and can be negative when the true one is small.
+        the weights were chosen on the same folds. It is NaN if sigma fails a check of the noise
+        model, or if the estimate is negative, as it can be by chance when the true error is small.
         Rows whose sigma is over three times the spread of `x` count for less, here and above.
     error_reduction_ : float
-        The estimated share of the squared error of raw `x` that is removed, at most 1.
+        The estimated share of the squared error of raw `x` that is removed. NaN with `risk_`.
+    %(diagnostics_attribute)s
     %(shrinker_attributes)s
 
     See Also
     --------
+    StabilizedShrinker : For a sigma that was computed from `x`, as for rates.
+    ModeratedShrinker : For a sigma from a few replicates.
     RegressorShrinker : For covariates with interactions.
     FayHerriot : The standard linear model, and much faster.
 
@@ -160,31 +160,42 @@ class AutoShrinker(SearchMixin, PosteriorShrinker):
     def _has_posterior(self) -> bool:
         return all(c == "drop" or has_posterior(c) for c in self._given_candidates().values())
 
-    def _units(self, rows: Rows) -> Units:
-        return UserUnits()  # the candidates' parameters are in the user's units
-
     def _fit_rule(self, data: Training) -> StackedRule:
-        check_number("se_penalty", self.se_penalty, at_least=0)
         self._check_search_parameters()
         candidates = self._candidates()
         shrinkers = list(candidates.values())
         if self.verbose:
             print(f"AutoShrinker: weighing {', '.join(candidates)} on {len(data.rows)} rows")
+        data, left_out = self._screen(data, check_noise(data.rows, self._column_names))
+        eligible = np.array([data.dependence.mean or not s._mean_follows_sigma for s in shrinkers])
+        eligible |= not eligible.any()  # with nothing else to use, only the warning is left
+
         # Fitting on all rows first reports a candidate's own errors before the longer work.
-        tasks = [(shrinker, data.rows) for shrinker in shrinkers]
+        shared: dict[Any, Any] = {}
+        tasks = [(shrinker, data.rows, data.dependence, shared) for shrinker in shrinkers]
         self.estimators_ = run_tasks(fit_copy, tasks, self.n_jobs, verbose=self.verbose)
         for member in self.estimators_:
             share_columns(self, member)
-        terms = partial(held_out_terms, shrinkers, TemperedScoring.of(data.rows))
-        risks = HeldOutRisks(self._held_out_moments(terms, _subsample(data, _MAX_WEIGHING_ROWS)))
-
-        self.weights_ = risks.best_weights(self.se_penalty * (1 + _FEW_ROWS / len(data.rows)))
-        self.risk_ = risks.risk_of(self.weights_)
-        self.error_reduction_ = min(float(1 - self.risk_ / risks.raw_risk), 1.0)
-        self.leaderboard_ = _leaderboard(list(candidates), risks, self.weights_)
+        terms = partial(held_out_terms, shrinkers, data.dependence, TemperedScoring.of(data.rows))
+        self._weigh(
+            data, terms, list(candidates), np.eye(len(shrinkers))[eligible.argmax()], eligible
+        )
         pairs = zip(self.estimators_, self.weights_, strict=True)
         self.collapsed_ = all(each.collapsed_ for each, weight in pairs if weight > 0)
-        return StackedRule.of(self.estimators_, self.weights_)
+        rule = StackedRule.of(self.estimators_, self.weights_, left_out)
+        if self.estimators is not None:
+            return rule
+        weights = self._posterior_weights()
+        return replace(rule, for_posterior=StackedRule.of(self.estimators_, weights, left_out))
+
+    def _posterior_weights(self) -> Array:
+        """For the default candidates. The posterior of a free prior weighs all shapes itself."""
+        names = [name for name, _ in default_candidates()]
+        weight = dict(zip(names, self.weights_, strict=True))
+        has_curves = cast(CLOSE, self.estimators_[names.index("close_npmle")])._has_curves
+        curved = round(weight["close_normal"] + weight["close_npmle"], 2) * has_curves
+        shares = {"smooth_npmle": 1 - curved, "close_npmle": curved}
+        return np.array([shares.get(name, 0.0) for name in names])
 
 
 def _by_name(estimators: Sequence[Any]) -> dict[str, Any]:
@@ -196,22 +207,3 @@ def _by_name(estimators: Sequence[Any]) -> dict[str, Any]:
         seen[name] += 1
         candidates[name if seen[name] == 1 else f"{name}-{seen[name]}"] = candidate
     return candidates
-
-
-def _subsample(data: Training, size: int) -> Training:
-    if len(data.rows) <= size:
-        return data
-    chosen, usable = spaced_positions(len(data.rows), size), np.zeros_like(data.usable)
-    usable[np.flatnonzero(data.usable)[chosen]] = True
-    return replace(data, rows=data.rows[chosen], usable=usable)
-
-
-def _leaderboard(names: list[str], risks: HeldOutRisks, weights: Array) -> dict[str, np.ndarray]:
-    order = np.argsort(risks.risks, kind="stable")
-    columns = {
-        "name": np.array(names),
-        "risk": risks.risks,
-        "difference_se": risks.errors_of_differences_from(order[0]),
-        "weight": weights,
-    }
-    return {title: column[order] for title, column in columns.items()}

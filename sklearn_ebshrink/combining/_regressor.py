@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from sklearn.dummy import DummyRegressor
@@ -19,8 +19,11 @@ from .._core.base.posterior import (
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.rows import Rows
+from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training, Units, UserUnits
 from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.noise.check import check_residuals
+from .._core.noise.findings import Finding
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import map_blocks, run_tasks
@@ -70,10 +73,12 @@ class ResidualRule(Stored):
     def center(self, covariates: Array) -> Array:
         return self.prediction.average(covariates) + self.residual_rule.center(covariates[:, :0])
 
-    def posterior(self, rows: Rows) -> RowMixtures:
+    def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
         prediction = self.prediction(rows)
-        residuals = rows.residuals(prediction)
-        return posterior_in_user_units(self.residual_rule, residuals).affine(prediction, 1.0)
+        residuals = _residuals(rows, prediction)
+        return posterior_in_user_units(self.residual_rule, residuals, for_signs).affine(
+            prediction, 1.0
+        )
 
 
 @with_shared_docs()
@@ -170,9 +175,17 @@ class RegressorShrinker(PosteriorShrinker):
             tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
             self.regressors_ = run_tasks(fit_weighted, tasks, self.n_jobs, verbose=self.verbose)
         prediction = CrossFit(folds, tuple(self.regressors_))
-        self.shrinker_ = fit_copy(shrinker, rows.residuals(map_blocks(prediction, rows)))
+        self.shrinker_ = fit_copy(
+            shrinker, _residuals(rows, map_blocks(prediction, rows)), data.dependence
+        )
         self.collapsed_ = self.shrinker_.collapsed_
         return ResidualRule(prediction, self.shrinker_.rule_)
+
+    def _noise_findings(self, rows: Rows) -> list[Finding]:
+        sample, prediction = spaced_sample(rows), cast(ResidualRule, self.rule_.standard).prediction
+        return super()._noise_findings(rows) or check_residuals(
+            sample.residuals(prediction(sample))
+        )
 
     def _checked_regressor(self, seed: int) -> Any:
         if self.regressor is None:
@@ -186,3 +199,8 @@ class RegressorShrinker(PosteriorShrinker):
                 f"regressor must have fit and predict methods; got {self.regressor!r}."
             )
         return self.regressor
+
+
+def _residuals(rows: Rows, prediction: Array) -> Rows:
+    offset = prediction if rows.offset is None else rows.offset + prediction
+    return replace(rows.residuals(prediction), offset=offset)

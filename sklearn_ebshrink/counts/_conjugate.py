@@ -44,6 +44,10 @@ class ConjugateMixture(Stored, ABC):
     def stabilized(rate: Array) -> Array:
         """A rate on the variance-stabilised scale."""
 
+    @classmethod
+    @abstractmethod
+    def with_moments(cls, weights: Array, means: Array, variances: Array) -> Self: ...
+
     @abstractmethod
     def _with_vague_component(self) -> tuple[Array, Array]: ...
 
@@ -62,7 +66,7 @@ class ConjugateMixture(Stored, ABC):
         """SciPy's distribution and its arguments."""
 
     @abstractmethod
-    def _moments(self) -> tuple[Array, Array]: ...
+    def moments(self) -> tuple[Array, Array]: ...
 
     def with_outliers(self, share: float) -> Self:
         """Add a vague component, so that a row unlike all others keeps its own rate."""
@@ -92,13 +96,13 @@ class ConjugateMixture(Stored, ABC):
         return type(self)(weights, self.alpha[:, np.newaxis] + x, beta), log_marginal
 
     def component_means(self) -> Array:
-        return self._moments()[0]
+        return self.moments()[0]
 
     def mean(self) -> Array:
         return (self.weights * self.component_means()).sum(axis=0)
 
     def std(self) -> Array:
-        means, variances = self._moments()
+        means, variances = self.moments()
         return np.sqrt((self.weights * (variances + (means - self.mean()) ** 2)).sum(axis=0))
 
     def quantile(self, level: float) -> Array:
@@ -121,6 +125,14 @@ class ConjugateMixture(Stored, ABC):
             cdf_and_density, level, (low + high) / 2, low, high, QUANTILE_TOLERANCE * std
         )
 
+    def exceedance(self, value: float) -> Array:
+        law, arguments = self._distribution(self.alpha, self.beta)
+        return np.minimum((self.weights * law.sf(value, **arguments)).sum(axis=0), 1)
+
+    def shortfall(self, value: float) -> Array:
+        law, arguments = self._distribution(self.alpha, self.beta)
+        return np.minimum((self.weights * law.cdf(value, **arguments)).sum(axis=0), 1)
+
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         drawn = draw_components(self.weights, n_samples, random)
         law, arguments = self._distribution(self.alpha[drawn], self.beta[drawn])
@@ -139,6 +151,10 @@ class GammaMixture(ConjugateMixture):
     def stabilized(rate: Array) -> Array:
         return np.sqrt(rate)
 
+    @classmethod
+    def with_moments(cls, weights: Array, means: Array, variances: Array) -> Self:
+        return cls(weights, means**2 / variances, means / variances)
+
     def _with_vague_component(self) -> tuple[Array, Array]:
         rate = _JEFFREYS / _VAGUE_MEAN_RATIO / float(self.component_means().max())
         return np.r_[self.alpha, _JEFFREYS], np.r_[self.beta, rate]
@@ -155,7 +171,7 @@ class GammaMixture(ConjugateMixture):
     def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:
         return stats.gamma, {"a": alpha, "scale": 1 / beta}
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         means = self.alpha / self.beta
         return means, means / self.beta
 
@@ -176,6 +192,12 @@ class BetaMixture(ConjugateMixture):
     def stabilized(rate: Array) -> Array:
         return np.arcsin(np.sqrt(np.minimum(rate, 1)))
 
+    @classmethod
+    def with_moments(cls, weights: Array, means: Array, variances: Array) -> Self:
+        # No row's posterior is vaguer than Jeffreys' prior, whose shapes add up to one.
+        total = np.maximum(means * (1 - means) / variances - 1, 2 * _JEFFREYS)
+        return cls(weights, means * total, (1 - means) * total)
+
     def _with_vague_component(self) -> tuple[Array, Array]:
         return np.r_[self.alpha, _JEFFREYS], np.r_[self.beta, _JEFFREYS]
 
@@ -192,6 +214,6 @@ class BetaMixture(ConjugateMixture):
     def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:
         return stats.beta, {"a": alpha, "b": beta}
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         total = self.alpha + self.beta
         return self.alpha / total, self.alpha * self.beta / (total**2 * (total + 1))

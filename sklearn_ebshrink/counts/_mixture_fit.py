@@ -27,7 +27,7 @@ _TRIMMED_TAIL = 0.005
 _DETAIL_OVER_RATE = 1 / 8
 
 
-def count_cells(rows: Rows) -> Cells:
+def count_cells(rows: Rows, *, as_evidence: bool = False) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
     if len(rows) > _MAX_CELLS // 2:
         # Steps are counted from the least sigma, so the unit of exposure does not matter.
@@ -35,7 +35,7 @@ def count_cells(rows: Rows) -> Cells:
         level = np.rint(np.log(rows.sigma / least) / step)
         column = np.rint(rows.x / (_RESOLUTION.x_step * least * np.exp(step * level)))
         rows = merge_rows(rows, number_distinct(level, column))
-    return thin(Cells.of(rows), _MAX_CELLS)
+    return thin(Cells.of(rows), _MAX_CELLS, as_evidence=as_evidence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +46,22 @@ class MixtureFitter:
 
     def fit(self, rows: Rows, cells: Cells, width: float) -> tuple[ConjugateMixture, Solution]:
         """The prior whose components are at least `width` wide on the variance-stabilised scale."""
+        grid = self.kind.around(*self.grid(rows, cells, width))
+        logs = grid.with_outliers(self.outlier_share).log_likelihoods(*cells.counts)
+        # The vague component has a fixed weight, so it is a part of every other one.
+        logs = np.logaddexp(logs[:-1], logs[-1] + np.log(self.outlier_share))
+        solution = self.solver.solve_logs(logs, cells.count)
+        return grid.reweighted(solution.weights).with_outliers(self.outlier_share), solution
+
+    def grid(self, rows: Rows, cells: Cells, width: float) -> tuple[Array, Array]:
+        """The centres and widths of the components, on the variance-stabilised scale."""
         x, known = spaced_sample(rows, _GRID_ROWS).counts
         # Rates lie between the observed fractions, and with rare events all below the first.
         padded = np.append((x + evenly_scattered(len(x))) / known, np.divide(*cells.counts))
         places = self.kind.stabilized(np.minimum(padded, padded[len(x) :].max()))
         detail = self._detail(cells)
         centers, widths = component_grid(Rows.plain(places, places), detail, width)
-        grid = self.kind.around(centers, np.maximum(widths, detail / 2))
-
-        logs = grid.with_outliers(self.outlier_share).log_likelihoods(*cells.counts)
-        # The vague component has a fixed weight, so it is a part of every other one.
-        logs = np.logaddexp(logs[:-1], logs[-1] + np.log(self.outlier_share))
-        solution = self.solver.solve_logs(logs, cells.count)
-        return grid.reweighted(solution.weights).with_outliers(self.outlier_share), solution
+        return centers, np.maximum(widths, detail / 2)
 
     def spread(self, rows: Rows, cells: Cells) -> float:
         """The standard deviation of the unsmoothed prior, with its outer 1% pulled in."""

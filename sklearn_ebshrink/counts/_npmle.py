@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
+from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training
 from .._core.data.validation import warn_of_no_signal
 from .._core.mixtures.grid import smoothing_candidates
 from .._core.mixtures.prior import OUTLIER_ROWS
 from .._core.mixtures.solver import Solver
+from .._core.posteriors.weighing import MAX_EVIDENCE_ROWS
 from .._core.utils.arrays import Array
 from .._core.utils.blocks import matrix_slices
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import Tunable, check_flag, check_number
 from .._stored import Stored
+from ._averaged import AveragedCountPosterior
 from ._base import BaseFamilyShrinker
 from ._conjugate import BetaMixture, ConjugateMixture, GammaMixture
 from ._families import Family
@@ -33,11 +36,18 @@ _PRIORS: dict[str, type[ConjugateMixture]] = {"poisson": GammaMixture, "binomial
 class CountRule(Stored):
     family: Family
     prior: ConjugateMixture
+    averaged: AveragedCountPosterior | None = None  # without it, the prior is taken as known
+
+    def mean(self, x: Array, known: Array) -> Array:
+        return np.concatenate([posterior.mean() for posterior, _ in self._updates(x, known)])
 
     def summarize(
         self, summary: Callable[[ConjugateMixture], Array], x: Array, known: Array
     ) -> Array:
-        return np.concatenate([summary(posterior) for posterior, _ in self._updates(x, known)])
+        if self.averaged is None:
+            return np.concatenate([summary(posterior) for posterior, _ in self._updates(x, known)])
+        blocks = matrix_slices(len(x), self.averaged.n_components)
+        return np.concatenate([summary(self.averaged(x[part], known[part])) for part in blocks])
 
     def score(self, x: Array, known: Array) -> Array:
         return np.concatenate([log_marginal for _, log_marginal in self._updates(x, known)])
@@ -52,7 +62,8 @@ class CountNPMLE(BaseFamilyShrinker):
     """Rates or probabilities under the prior of any shape that has the greatest likelihood.
 
     It uses the exact likelihood, so it suits small counts, where a normal approximation fails.
-    The prior is the same for every exposure or number of trials.
+    The prior is the same for every exposure or number of trials. Standard deviations, intervals
+    and draws allow for its having been estimated.
 
     Parameters
     ----------
@@ -67,6 +78,7 @@ class CountNPMLE(BaseFamilyShrinker):
     prior_ : object
         A mixture of gamma or beta distributions, with arrays ``weights``, ``alpha`` and ``beta``.
         The last is a vague one, with a hundredth of a row's weight, that catches outliers.
+        ``update(counts, sizes)[0]`` is the plug-in posterior, which has ``std`` and ``quantile``.
     smoothing_ : float
         The smoothing in use. It applies on the square-root or arcsine scale.
     %(solver_attributes)s
@@ -127,7 +139,8 @@ class CountNPMLE(BaseFamilyShrinker):
         solver.warn_if_short(solution, "CountNPMLE")
         if spread == 0:
             warn_of_no_signal("CountNPMLE", family.layout)
-        return CountRule(family, self.prior_)
+        sample = spaced_sample(rows, MAX_EVIDENCE_ROWS)
+        return CountRule(family, self.prior_, AveragedCountPosterior(sample, True, self.prior_))
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
@@ -156,7 +169,7 @@ class CountNPMLE(BaseFamilyShrinker):
             Only if `return_std` is True.
         """
         check_flag("return_std", return_std)
-        mean = self._summarize(X, ConjugateMixture.mean)
+        mean = self._map_with_blanks(X, lambda x, known: self.rule_.mean(x, known))
         return (mean, self._summarize(X, ConjugateMixture.std)) if return_std else mean
 
     def predict_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
@@ -177,6 +190,23 @@ class CountNPMLE(BaseFamilyShrinker):
         levels = (1 - coverage) / 2, (1 + coverage) / 2
         return self._summarize(X, lambda p: np.column_stack([p.quantile(at) for at in levels]), 2)
 
+    def predict_exceedance(self, X: ArrayLike, threshold: float = 0.0) -> Array:
+        """Return the probability that each rate or probability is above `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2)
+            The same columns as in :meth:`fit`.
+        threshold : float, default=0.0
+            A rate or a probability.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_number("threshold", threshold)
+        return self._summarize(X, lambda posterior: posterior.exceedance(threshold))
+
     def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw the rates or probabilities from their posteriors.
 
@@ -187,7 +217,7 @@ class CountNPMLE(BaseFamilyShrinker):
         n_samples : int, default=1
             The number of draws for each row.
         random_state : int, RandomState or None, default=0
-            The seed.
+            The seed. Give each part of a table its own, or pass one ``RandomState`` to all.
 
         Returns
         -------
@@ -214,10 +244,15 @@ class CountNPMLE(BaseFamilyShrinker):
         """
         return self._mean_score(X)
 
+    def _shortfall(self, X: ArrayLike, threshold: float) -> Array:
+        return self._summarize(X, lambda posterior: posterior.shortfall(threshold))
+
     def _summarize(
         self, X: ArrayLike, summary: Callable[[ConjugateMixture], Array], *shape: int
     ) -> Array:
-        def summarize(x: Array, known: Array) -> Array:
-            return self.rule_.summarize(summary, x, known)
+        return self._map_with_blanks(X, lambda *row: self.rule_.summarize(summary, *row), *shape)
 
-        return self._map(X, summarize, *shape, blank=lambda n: summarize(*np.zeros((2, n))))
+    def _map_with_blanks(
+        self, X: ArrayLike, function: Callable[[Array, Array], Array], *shape: int
+    ) -> Array:
+        return self._map(X, function, *shape, blank=lambda n: function(*np.zeros((2, n))))

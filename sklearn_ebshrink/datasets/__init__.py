@@ -1,5 +1,6 @@
-"""Seeded simulations from the papers, each with the true means and the oracle's estimates."""
+"""Seeded simulations with the true means and, for those from the papers, the oracle's estimates."""
 
+from ._computed_errors import COMPUTED_ERROR_CASES, Sample, make_computed_errors, make_replicates
 from ._simulations import (
     Simulation,
     make_from_prior,
@@ -11,10 +12,14 @@ from ._simulations import (
 )
 
 __all__ = [
+    "COMPUTED_ERROR_CASES",
+    "Sample",
     "Simulation",
+    "make_computed_errors",
     "make_from_prior",
     "make_nest",
     "make_nest_v1",
+    "make_replicates",
     "make_selection_bias",
     "make_tan",
     "make_weinstein",

@@ -64,6 +64,8 @@ class NEST(BaseTweedie):
     True
     """
 
+    _mean_follows_sigma = True
+
     def __init__(
         self,
         bandwidth: Tunable = "auto",

@@ -85,6 +85,8 @@ class ScaledTweedie(BaseTweedie):
     array([-0.5 ,  0.  ,  0.99])
     """
 
+    _mean_follows_sigma = True
+
     def _origin(self) -> float:
         return 0.0
 
@@ -125,6 +127,8 @@ class GroupedTweedie(BaseTweedie):
     >>> GroupedTweedie(bandwidth=1, n_groups=2).fit(X).predict(X).round(1)
     array([ 0.4,  0.6, 10.8, 11.2])
     """
+
+    _mean_follows_sigma = True
 
     def __init__(
         self,

@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.data.rows import Rows, is_blank, is_exact, is_noisy
+from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training
+from .._core.posteriors.averaged import AveragedPosterior
 from .._core.regression.least_squares import Basis, RegressionData, WeightedFit
+from .._core.regression.location_scale import LocationScale
 from .._core.regression.prior_variance import (
     by_likelihood,
     by_plain_moments,
@@ -22,8 +25,12 @@ from .._core.regression.prior_variance import (
 )
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
-from .._core.utils.parameters import check_option
+from .._core.utils.parameters import check_number, check_option
 from ._normal_prior import NormalPriorRule, NormalPriorShrinker, checked_basis
+from ._robust import EffectMoments, robust_interval
+
+# Enough rows for a kurtosis, at a cost that a large fit does not notice.
+_MAX_MOMENT_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +41,29 @@ class FayHerriotRule(NormalPriorRule):
     coef_covariance: Array
     estimator_variance: float  # the variance and bias of the estimate of the prior variance
     estimator_bias: float
+    moments: EffectMoments | None = None
+
+    def robust_interval(self, rows: Rows, coverage: float) -> Array:
+        if self.moments is None:
+            raise ValueError("This model was stored without its residuals' moments. Refit it.")
+        return robust_interval(
+            self.plane(rows.covariates),
+            rows,
+            max(self.prior_variance, self.moments.least_variance),
+            self.moments.variance + self._center_variance(rows),  # a bias of the same kind
+            self.moments.kurtosis,
+            coverage,
+        )
+
+    def _center_variance(self, rows: Rows) -> Array:
+        design = self.basis(rows.covariates)
+        return np.einsum("ij,ij->i", design @ self.coef_covariance, design)
 
     def mse(self, rows: Rows) -> Array:
-        design, variance = self.basis(rows.covariates), rows.sigma**2
+        variance, from_coef = rows.sigma**2, self._center_variance(rows)
         factor = 1 / (1 + self.prior_variance / variance)
         # Prasad and Rao's three terms: g1 less its bias, g2, and twice g3.
         known_prior = factor * self.prior_variance - factor**2 * self.estimator_bias
-        from_coef = np.einsum("ij,ij->i", design @ self.coef_covariance, design)
         from_variance = self.estimator_variance / (self.prior_variance + variance)
         return np.maximum(known_prior, 0) + factor**2 * (from_coef + 2 * from_variance)
 
@@ -131,12 +154,17 @@ class FayHerriot(NormalPriorShrinker):
         prior_variance = estimate(regression)
         weights = 1 / (regression.variance + prior_variance)
         fit = regression.fit(weights)
+        plane = basis.plane(fit.coef)
+        location = LocationScale(plane, basis.slope_covariance(fit.covariance))
+        sample = plane.residuals(spaced_sample(data.rows, _MAX_MOMENT_ROWS))
         rule = FayHerriotRule(
-            basis.plane(fit.coef),
+            plane,
             prior_variance,
             basis,
             fit.covariance,
             *errors(regression, weights, fit),
+            EffectMoments.of(sample, 1 / (sample.sigma**2 + prior_variance)),
+            averaged=AveragedPosterior.of(data, location, any_shape=False, robust=False),
         )
         self._publish(rule, data)
         return rule
@@ -144,8 +172,8 @@ class FayHerriot(NormalPriorShrinker):
     def predict_mse(self, X: ArrayLike) -> Array:
         """Return second-order estimates of each prediction's mean squared error.
 
-        Unlike the posterior variance, they include the cost of estimating the coefficients and
-        the prior variance.
+        They are those of small-area practice, and include the cost of estimating the coefficients
+        and the prior variance.
 
         Parameters
         ----------
@@ -165,3 +193,39 @@ class FayHerriot(NormalPriorShrinker):
             return result
 
         return self._map_blocks(mse, self._read(X))
+
+    def predict_robust_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
+        """Return intervals whose average coverage holds whatever the shape of the prior.
+
+        They use only the variance and kurtosis of the true means about the regression, which must
+        not depend on sigma. They are centred on :meth:`predict`, unless the prior variance is
+        estimated at nearly zero. The guarantee is for many rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+        coverage : float, default=0.9
+            The least share of the true means that the intervals hold.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and upper ends.
+
+        References
+        ----------
+        Armstrong, Kolesar and Plagborg-Moller (2022), "Robust empirical Bayes confidence
+        intervals".
+        """
+        check_number("coverage", coverage, above=0, below=1)
+
+        def interval(rows: Rows) -> Array:
+            rule, units = cast(FayHerriotRule, self.rule_.standard), self.rule_.units
+            result = np.where(is_exact(rows), [rows.x, rows.x], np.nan).T
+            uncertain = is_noisy(rows) | is_blank(rows)
+            ends = rule.robust_interval(units.standardize(rows[uncertain]), float(coverage))
+            result[uncertain] = np.sort(units.restore(ends), axis=1)
+            return result
+
+        return self._map_blocks(interval, self._read(X), 2)

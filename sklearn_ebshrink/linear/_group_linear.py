@@ -71,6 +71,8 @@ class GroupLinear(SearchMixin, BaseShrinker):
     2
     """
 
+    _mean_follows_sigma = True
+
     def __init__(
         self,
         binning: str = "log",

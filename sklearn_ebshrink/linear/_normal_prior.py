@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._core.data.rows import Rows
 from .._core.data.units import Training
 from .._core.mixtures.prior import MixturePrior
 from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.posteriors.averaged import AveragedPosterior
 from .._core.regression.least_squares import Basis, Plane
 from .._core.utils.arrays import Array
 from .._stored import Stored
@@ -20,6 +21,8 @@ from .._stored import Stored
 class NormalPriorRule(Stored):
     plane: Plane
     prior_variance: float
+    _: KW_ONLY
+    averaged: AveragedPosterior | None = None  # without it, the prior is taken as known
 
     def reliability(self, sigma: Array) -> Array:
         """The share of its residual that a row keeps."""
@@ -33,7 +36,9 @@ class NormalPriorRule(Stored):
     def center(self, covariates: Array) -> Array:
         return self.plane(covariates)
 
-    def posterior(self, rows: Rows) -> RowMixtures:
+    def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
+        if self.averaged:
+            return self.averaged(rows, for_signs)
         center, blank = self.plane(rows.covariates), rows.sigma == np.inf
         reliability = self.reliability(rows.sigma)
         variance = self.prior_variance / (1 + self.prior_variance / rows.sigma**2)
@@ -43,7 +48,7 @@ class NormalPriorRule(Stored):
 
     @property
     def n_components(self) -> int:
-        return 1
+        return self.averaged.n_components if self.averaged else 1
 
 
 class NormalPriorShrinker(PosteriorShrinker):

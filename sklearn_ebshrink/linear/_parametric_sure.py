@@ -7,7 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.data.units import Training
+from .._core.posteriors.averaged import AveragedPosterior
 from .._core.regression.least_squares import Plane, RegressionData, WeightedFit
+from .._core.regression.location_scale import LocationScale
 from .._core.regression.prior_variance import global_minimum, variance_grid
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
@@ -68,8 +70,15 @@ class ParametricSURE(NormalPriorShrinker):
         basis = None if self.center == "zero" else checked_basis(data.rows)
         regression = RegressionData.of(data.rows, basis)
         prior_variance, fit = _least_sure(regression, refit=self.center == "sure")
-        plane = Plane.flat(0.0) if basis is None else basis.plane(fit.coef)
-        rule = NormalPriorRule(plane, prior_variance)
+        location, center_variance = LocationScale(Plane.flat(0.0), np.zeros((0, 0))), 0.0
+        if basis is not None:
+            covariance = _coef_covariance(regression, prior_variance, fit, self.center == "sure")
+            location = LocationScale(basis.plane(fit.coef), basis.slope_covariance(covariance))
+            center_variance = float(covariance[0, 0])
+        averaged = AveragedPosterior.of(
+            data, location, any_shape=False, robust=False, center_variance=center_variance
+        )
+        rule = NormalPriorRule(location.plane, prior_variance, averaged=averaged)
         self._publish(rule, data)
         return rule
 
@@ -92,3 +101,12 @@ def _least_sure(data: RegressionData, *, refit: bool) -> tuple[float, WeightedFi
 
     best = global_minimum(risk, variance_grid(data))
     return best, fit_for(factors(best) ** 2)
+
+
+def _coef_covariance(
+    data: RegressionData, prior_variance: float, fit: WeightedFit, refit: bool
+) -> Array:
+    """The sandwich formula, since the weights are not the precisions."""
+    total = data.variance + prior_variance
+    weights = (data.variance / total) ** 2 if refit else 1.0
+    return fit.covariance @ (data.design.T * weights**2 * total) @ data.design @ fit.covariance

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows
 from .._core.data.units import Training
+from .._core.noise.findings import Finding
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import check_option
 from ._steps import StepRule
@@ -39,6 +41,9 @@ class DummyShrinker(BaseShrinker):
 
     def __init__(self, strategy: str = "identity") -> None:
         self.strategy = strategy
+
+    def _noise_findings(self, rows: Rows) -> list[Finding]:
+        return []  # a baseline makes no claim about the noise
 
     def _fit_rule(self, data: Training) -> StepRule:
         check_option("strategy", self.strategy, ("identity", "mean", "weighted_mean"))

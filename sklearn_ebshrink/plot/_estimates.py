@@ -11,7 +11,8 @@ from sklearn.utils import check_consistent_length
 
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.sampling import spaced_sample
-from .._core.utils.arrays import Array, Indices
+from .._core.data.table import take_rows
+from .._core.utils.arrays import Array
 from .._core.utils.parameters import check_number
 from ._base import BLUE, GREY, ORANGE, Display, ordinary_rows
 
@@ -165,7 +166,7 @@ class RankingDisplay(Display):
             labels = X.index if hasattr(X, "iloc") else np.arange(len(shrunk))
         check_consistent_length(labels, shrunk)
         best = np.argsort(-shrunk, kind="stable")[: min(top, np.count_nonzero(~np.isnan(shrunk)))]
-        chosen = _take_rows(X, best)
+        chosen = take_rows(X, best)
         raw = estimator._read(chosen).x if isinstance(estimator, BaseShrinker) else None
         intervals = estimator.predict_interval(chosen, coverage)
         return cls(np.asarray(labels)[best], shrunk[best], intervals, coverage, raw).plot(ax)
@@ -187,9 +188,3 @@ def _finish_against_raw(ax: Axes, x: Array) -> None:
     ax.plot(ends, ends, color=GREY, linewidth=1, zorder=0, label="No shrinkage")
     ax.set(xlabel="Raw estimate", ylabel="Shrunk estimate")
     ax.legend(loc="upper left")
-
-
-def _take_rows(X: Any, positions: Indices) -> Any:
-    if hasattr(X, "iloc"):
-        return X.iloc[positions]
-    return X[positions] if hasattr(X, "columns") else np.asarray(X)[positions]

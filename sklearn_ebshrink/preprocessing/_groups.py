@@ -6,21 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.special import digamma, polygamma
 from sklearn.utils import check_consistent_length, column_or_1d
 
+from .._core.noise.variance_prior import fit_variance_prior
 from .._core.utils.arrays import Array, as_floats, with_nan_for_missing
 from .._core.utils.parameters import check_option
 
 
-class GroupSummary(NamedTuple):
-    """The result of :func:`summarize_groups`. It unpacks as ``X, labels``."""
-
+class _Pair(NamedTuple):
     X: Array
-    """Each group's mean and its standard error."""
     labels: np.ndarray
-    """The groups, in sorted order."""
+
+
+class GroupSummary(_Pair):
+    """The result of :func:`summarize_groups`. It unpacks as ``X, labels``.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_groups, 2)
+        Each group's mean and its standard error.
+    labels : ndarray of shape (n_groups,)
+        The groups, in sorted order.
+    sizes : ndarray of shape (n_groups,)
+        The number of observations in each.
+    df : ndarray of shape (n_groups,)
+        The degrees of df of each group's own variance: one fewer, but not negative.
+    """
+
+    sizes: np.ndarray
+    df: np.ndarray
 
 
 def summarize_groups(
@@ -35,9 +49,12 @@ def summarize_groups(
         infinite sigma.
     groups : array-like of shape (n_observations,)
         Their group labels.
-    variance : {"moderated", "pooled"}, default="moderated"
+    variance : {"moderated", "pooled", "sample"}, default="moderated"
         "pooled" gives all groups one variance. "moderated" shrinks each group's own toward a
-        common value, by as much as the spread of the groups' log variances warrants.
+        common value, by as much as the spread of the groups' log variances warrants. "sample"
+        leaves each group's own, which is zero for equal values or a single one. Use it, with
+        ``sizes`` or ``df`` as a third column, for :class:`~sklearn_ebshrink.StabilizedShrinker`
+        and :class:`~sklearn_ebshrink.ModeratedShrinker`.
 
     Returns
     -------
@@ -49,7 +66,7 @@ def summarize_groups(
     >>> X.round(2).tolist(), labels.tolist()
     ([[2.0, 1.0], [6.0, 1.0], [9.0, 1.41]], ['a', 'b', 'c'])
     """
-    check_option("variance", variance, ("moderated", "pooled"))
+    check_option("variance", variance, ("moderated", "pooled", "sample"))
     check_consistent_length(values, groups)
     observations = column_or_1d(as_floats(values))
     if np.isinf(observations).any():
@@ -61,7 +78,7 @@ def summarize_groups(
     observations, group = observations[known], group[known]
 
     count = np.bincount(group, minlength=len(labels))
-    divisor, freedom = np.maximum(count, 1), np.maximum(count - 1, 0)
+    divisor, df = np.maximum(count, 1), np.maximum(count - 1, 0)
     # Measuring from a value of the group makes the squares of equal values exactly zero.
     anchor = np.full(len(labels), np.nan)
     anchor[group] = observations
@@ -70,11 +87,15 @@ def summarize_groups(
     squares = np.bincount(group, (offsets - mean_offset[group]) ** 2, len(labels)).astype(float)
     if not squares.any():
         raise ValueError("The noise cannot be estimated: no group has two different values.")
-    noise = (
-        _moderated(squares, freedom) if variance == "moderated" else squares.sum() / freedom.sum()
-    )
+    noise = squares / np.maximum(df, 1)
+    if variance == "moderated":
+        noise = _moderated(noise, df)
+    elif variance == "pooled":
+        noise = squares.sum() / df.sum()
     sigma = np.where(count > 0, np.sqrt(noise / divisor), np.inf)
-    return GroupSummary(np.column_stack([anchor + mean_offset, sigma]), labels)
+    summary = GroupSummary(np.column_stack([anchor + mean_offset, sigma]), labels)
+    summary.sizes, summary.df = count, df
+    return summary
 
 
 def _number_groups(given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -96,16 +117,8 @@ def _number_groups(given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _moderated(squares: Array, freedom: np.ndarray) -> Array | float:
-    """Fit a scaled inverse chi-squared prior to the variances, by the moments of their logs."""
-    pooled, varies = float(squares.sum() / freedom.sum()), squares > 0
-    if varies.sum() < 3:
-        return pooled
-    half = freedom[varies] / 2
-    logs = np.log(squares[varies] / 2) - digamma(half)
-    excess = logs.var(ddof=1) - polygamma(1, half).mean()
-    if excess < 1e-6:
-        return pooled
-    prior_half = brentq(lambda at: polygamma(1, at) - excess, 1e-4, 1e7)
-    prior_squares = 2 * np.exp(logs.mean() + digamma(prior_half))
-    return (prior_squares + squares) / (2 * prior_half + freedom)
+def _moderated(variance: Array, df: Array) -> Array:
+    """Groups of one value say nothing of the prior, and get its scale."""
+    replicated, no_covariates = df > 0, np.empty((len(df), 0))
+    prior = fit_variance_prior(variance[replicated], df[replicated], no_covariates[replicated])
+    return prior.moderate(variance, df, no_covariates)

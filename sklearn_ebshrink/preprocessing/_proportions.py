@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base.estimator import TableTransformer
 from .._core.data.table import read_table
+from .._core.data.validation import warn_if_events_are_rare
 from .._core.utils.arrays import Array, as_floats
 from .._core.utils.docs import with_shared_docs
 
@@ -39,7 +40,7 @@ class _CountTransformer(TableTransformer, metaclass=ABCMeta):
         self
         """
         with self._fitting():
-            self._check(X, reset=True)
+            self._inspect(self._check(X, reset=True))
         return self
 
     def transform(self, X: ArrayLike) -> Array:
@@ -75,6 +76,9 @@ class _CountTransformer(TableTransformer, metaclass=ABCMeta):
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(["x", "sigma", *names[self._n_count_columns :]], dtype=object)
 
+    def _inspect(self, values: Array) -> None:
+        """Warn of training rows that the transform suits badly."""
+
     def _check(self, X: ArrayLike, *, reset: bool) -> Array:
         width = self._n_count_columns
         table = read_table(self, X, reset=reset, layout=self._layout, min_columns=width)
@@ -91,7 +95,7 @@ class ArcsineRate(_CountTransformer):
     """Successes and trials to ``[x, sigma]``, by Brown's arcsine transform.
 
     ``x = arcsin(sqrt((successes + 1/4) / (trials + 1/2)))`` and ``sigma = 1 / (2 sqrt(trials))``.
-    It needs a few expected successes per row. For rarer events, use
+    It needs a few expected successes per row. For rarer events, `fit` warns: use
     :class:`~sklearn_ebshrink.CountNPMLE`.
 
     Attributes
@@ -119,6 +123,12 @@ class ArcsineRate(_CountTransformer):
     def _estimate(self, counts: Array) -> tuple[Array, Array]:
         successes, trials = counts
         return np.arcsin(np.sqrt((successes + 0.25) / (trials + 0.5))), 0.5 / np.sqrt(trials)
+
+    def _inspect(self, values: Array) -> None:
+        successes, trials = values[~np.isnan(values[:, 0]) & (values[:, 1] > 0), :2].T
+        if len(trials):
+            rate = successes.sum() / trials.sum()
+            warn_if_events_are_rare(min(rate, 1 - rate) * trials, "ArcsineRate")
 
     @staticmethod
     def to_rate(x: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,20 +15,21 @@ from .._core.data.cells import Cells, thin
 from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training
+from .._core.mixtures.floor import DensityFloor
 from .._core.mixtures.grid import smoothing_candidates
-from .._core.mixtures.solver import Solver
-from .._core.tuning.scoring import TemperedScoring
-from .._core.tuning.search import Grid, SearchMixin
-from .._core.utils.arrays import Array
-from .._core.utils.parameters import Tunable
-from ._likelihood import (
+from .._core.mixtures.likelihood import (
     MAX_ROWS_FITTED_UNBINNED,
     RESOLUTION,
     PriorFit,
     fit_nonparametric,
     likelihood_cells,
 )
-from ._rule import DensityFloor, floored_shift
+from .._core.mixtures.shift import floored_shift
+from .._core.mixtures.solver import Solver
+from .._core.tuning.scoring import TemperedScoring
+from .._core.tuning.search import Grid, SearchMixin
+from .._core.utils.arrays import Array
+from .._core.utils.parameters import Tunable
 
 # Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
 _SEARCH_CELLS = 1000
@@ -73,9 +75,16 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
 
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
+        # Only the posterior needs to know where zero lies.
+        residuals = replace(residuals, rows=replace(residuals.rows, offset=None))
         rows, scoring = residuals.rows, TemperedScoring.of(residuals.rows)
+        solver, on_true_sigma = self._solver, residuals.dependence.on_true_sigma
         least_width = scoring.lattice.blur(float(np.median(spaced_sample(rows).sigma)))
-        fit = partial(_fit_smoothed, floor, min(least_width, floor.spread), self._solver)
+
+        def fit(cells: Cells, smoothing: float) -> PriorFit:
+            width = max(smoothing * floor.spread, min(least_width, floor.spread))
+            return fit_nonparametric(cells, width, floor, solver, on_true_sigma)
+
         best = self._search(
             residuals,
             {"smoothing": smoothing_candidates(self.smoothing)},
@@ -84,12 +93,6 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
             prefer_larger="smoothing",
         )
         return fit(likelihood_cells(rows), best["smoothing"])
-
-
-def _fit_smoothed(
-    floor: DensityFloor, least_width: float, solver: Solver, cells: Cells, smoothing: float
-) -> PriorFit:
-    return fit_nonparametric(cells, max(smoothing * floor.spread, least_width), floor, solver)
 
 
 def _held_out_sure(
@@ -104,9 +107,7 @@ def _held_out_sure(
     priors = [fit(cells, smoothing).prior for smoothing in grid["smoothing"]]
 
     def shifts(rows: Rows) -> tuple[Array, Array]:
-        shift, slope = np.swapaxes(
-            [floored_shift(prior, floor, rows.x, rows.sigma) for prior in priors], 0, 1
-        )
+        shift, slope = np.swapaxes([floored_shift(prior, floor, rows) for prior in priors], 0, 1)
         return shift, slope
 
     return stein_risk(test.sigma, *scoring.lattice.stein_terms(shifts, test)), scoring.weights(test)

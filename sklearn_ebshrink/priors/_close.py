@@ -8,19 +8,20 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.data.rows import Rows
+from .._core.data.rows import Rows, select
 from .._core.data.units import Training, Units
+from .._core.mixtures.floor import DensityFloor
 from .._core.mixtures.grid import smoothing_candidates
+from .._core.mixtures.likelihood import PriorFit
 from .._core.mixtures.prior import MixturePrior
 from .._core.mixtures.solver import Solution
+from .._core.regression.location_scale import LocationScale, Spread, fit_curves, fit_plane
 from .._core.utils.arrays import Array
 from .._core.utils.blocks import slices
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import Tunable, check_flag, check_option
 from ._base import NonparametricShrinker
-from ._likelihood import PriorFit
-from ._location_scale import LocationScale, fit_curves, fit_plane
-from ._rule import BayesRule, DensityFloor
+from ._bayes_rule import BayesRule
 
 
 @with_shared_docs()
@@ -97,10 +98,10 @@ class CLOSE(NonparametricShrinker):
         check_option("prior", self.prior, ("npmle", "normal"))
         check_flag("curves", self.curves)
         smoothing_candidates(self.smoothing)
-        linear, inliers = fit_plane(data.rows)
-        location_scale = fit_curves(linear, inliers) if self.curves else linear.location_scale()
-        # It may be a copy of the table.
-        del inliers
+        linear, inliers = fit_plane(data)
+        location_scale = linear.location_scale()
+        if self.curves:
+            location_scale = fit_curves(linear, select(data.rows, inliers), data.dependence)
         floor = DensityFloor.for_table(len(data.rows), float(location_scale.has_spread))
         if self.prior == "npmle":
             fit = self._fit_prior(_standardize(location_scale, data), floor)
@@ -110,7 +111,12 @@ class CLOSE(NonparametricShrinker):
         self._report(fit)
         self.collapsed_ &= not location_scale.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        return BayesRule(fit.prior, floor, location_scale, len(data.rows))
+        return BayesRule.of(fit.prior, floor, location_scale, data, any_shape=self.prior == "npmle")
+
+    @property
+    def _has_curves(self) -> bool:
+        location_scale = cast(BayesRule, self.rule_.standard).location_scale
+        return bool(location_scale.curves) or isinstance(location_scale.scale, Spread)
 
     def location_scale(self, X: ArrayLike) -> tuple[Array, Array]:
         """Return `m` and `s` for each row.

@@ -9,15 +9,16 @@ import numpy as np
 from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training
+from .._core.mixtures.floor import DensityFloor
+from .._core.mixtures.likelihood import fit_nonparametric, likelihood_cells
+from .._core.mixtures.shift import floored_shift, posterior_shift
 from .._core.mixtures.solver import Solver
 from .._core.regression.least_squares import Basis, Plane
+from .._core.regression.location_scale import LocationScale, fit_plane
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from ._base import NonparametricShrinker
-from ._likelihood import fit_nonparametric, likelihood_cells
-from ._location_scale import LocationScale, fit_plane
-from ._rule import BayesRule, DensityFloor, floored_shift
-from ._shift import posterior_shift
+from ._bayes_rule import BayesRule
 
 # Beyond this, the error in the coefficients is negligible beside any row's noise.
 _MAX_REFINING_ROWS = 100_000
@@ -68,18 +69,17 @@ class NPMLE(NonparametricShrinker):
     """
 
     def _fit_rule(self, data: Training) -> BayesRule:
-        linear = fit_plane(data.rows)[0]
+        linear = fit_plane(data)[0]
         plane, variance = linear.plane, linear.variance
         floor = DensityFloor.for_table(len(data.rows), np.sqrt(variance))
-        if plane.coef.any() and variance > 0:
+        if plane.coef.any() and variance > 0 and data.rows.df is None:
             plane = _refine(plane, data.rows, floor, self._solver)
         fit = self._fit_prior(replace(data, rows=plane.residuals(data.rows)), floor)
         self._report(fit)
         intercept, self.coef_ = plane.in_units(data.units)
         self.prior_ = fit.prior.affine(intercept, data.units.scale)
-        return BayesRule(
-            fit.prior, floor, LocationScale(plane, linear.coef_covariance), len(data.rows)
-        )
+        location_scale = LocationScale(plane, linear.coef_covariance)
+        return BayesRule.of(fit.prior, floor, location_scale, data, any_shape=True)
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:
@@ -95,7 +95,7 @@ def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Pl
         prior = fit_nonparametric(
             likelihood_cells(residuals), _REFINING_SMOOTHING * floor.spread, floor, solver
         ).prior
-        scores = design.T * -floored_shift(prior, floor, residuals.x, rows.sigma)[0] / rows.sigma**2
+        scores = design.T * -floored_shift(prior, floor, residuals)[0] / rows.sigma**2
         # Fisher scoring, with the outer product of the scores as the information.
         step = np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0]
         trials: Array = residuals.x - _STEP_SIZES[:, np.newaxis] * (design @ step)

@@ -5,23 +5,28 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from .._core.data.cells import Cells
+from .._core.data.rows import Rows
 from .._core.data.units import Training
+from .._core.mixtures.floor import NO_FLOOR
 from .._core.mixtures.grid import small_sigma, weighted_quantiles
+from .._core.mixtures.likelihood import PriorFit, likelihood_cells, used_components
 from .._core.mixtures.prior import MixturePrior, log_likelihoods, responsibilities
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.posteriors.averaged import AveragedPosterior
 from .._core.regression.least_squares import Plane
+from .._core.regression.location_scale import LocationScale
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import check_number, check_option
 from ._base import MixtureShrinker
-from ._likelihood import PriorFit, likelihood_cells, used_components
-from ._location_scale import LocationScale
-from ._rule import NO_FLOOR, BayesRule
+from ._bayes_rule import BayesRule
 
 # Quantiles of `x` to try as the mode, which is then refined to this share of the least noise.
 _MODE_LEVELS, _MODE_TOLERANCE = np.linspace(0.02, 0.98, 13), 1e-3
@@ -34,6 +39,11 @@ _ROUNDING_MARGIN = 1e-9
 # The range and step that match the Laplace density to 1e-4 out to 100 times its scale.
 _LAPLACE_NODES = np.arange(-11, 9, 0.3)
 unimodal_docs = with_shared_docs(
+    plug_in_note="""
+    As in ashr and ebnm, the posterior is plug-in: it takes the fitted prior as known, so intervals
+    are too short on small tables. With ``mode="estimate"``, sign rates, exceedances and draws come
+    from the posterior of :class:`NPMLE` where the data show exact zeros or little signal.
+    """,
     mode_parameter="""
     mode : float or "estimate", default=0.0
         Where the prior peaks, or "estimate" to maximise the likelihood over it.
@@ -47,6 +57,17 @@ unimodal_docs = with_shared_docs(
         The weight of its atom at the mode.
     """,
 )
+
+
+class EstimatedModeRule(BayesRule):
+    """Plug-in, except for signs where the estimated atom would decide them."""
+
+    def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
+        # An atom beside zero gives every null row its sign, and without signal every row is null.
+        models = cast(AveragedPosterior, self.averaged).models if for_signs else None
+        if models and (models.has_null or models.flexible_share < 1):
+            return super().posterior(rows, for_signs)
+        return self._plug_in_posterior(rows)
 
 
 class UnimodalShrinker(MixtureShrinker):
@@ -77,14 +98,18 @@ class UnimodalShrinker(MixtureShrinker):
         self.mode_ = data.units.restore(mode)
         self.null_share_ = float(fit.prior.weights[fit.prior.scales == 0].sum())
         self.prior_ = fit.prior.affine(self.mode_, data.units.scale)
-        return BayesRule(
-            fit.prior, NO_FLOOR, LocationScale(Plane.flat(mode), np.zeros((0, 0))), len(data.rows)
-        )
+        location_scale = LocationScale(Plane.flat(mode), np.zeros((0, 0)))
+        if self.mode != "estimate":
+            return BayesRule(fit.prior, NO_FLOOR, location_scale, len(data.rows))
+        averaged = AveragedPosterior.of(data, location_scale, any_shape=True, robust=True)
+        return EstimatedModeRule(fit.prior, NO_FLOOR, location_scale, len(data.rows), averaged)
 
 
 @unimodal_docs
 class AdaptiveShrinkage(UnimodalShrinker):
     """A mixture of an atom and of normals of many widths, all centred on one mode.
+
+    %(plug_in_note)s
 
     Parameters
     ----------
@@ -145,6 +170,8 @@ class AdaptiveShrinkage(UnimodalShrinker):
 @unimodal_docs
 class SpikeSlab(UnimodalShrinker):
     """An atom and one wider distribution around it, fitted by maximum likelihood.
+
+    %(plug_in_note)s
 
     Parameters
     ----------

@@ -32,12 +32,24 @@ def test_posterior_against_quadrature(family, row):
     assert model.score([row]) == pytest.approx(np.log(mass.sum()), abs=1e-6)
     mass /= mass.sum()
     mean, std = mass @ rate, np.sqrt(mass @ (rate - mass @ rate) ** 2)
-    assert_allclose(np.ravel(model.predict([row], return_std=True)), [mean, std], 1e-5)
-    assert_allclose(
-        model.predict_interval([row])[0], np.interp([0.05, 0.95], np.cumsum(mass), rate), atol=1e-4
+    ends = np.interp([0.05, 0.95], np.cumsum(mass), rate)
+    plug_in = prior.update(*np.array([row], dtype=float).T)[0]
+    assert_allclose([*model.predict([row]), *plug_in.std()], [mean, std], 1e-5)
+    assert_allclose([plug_in.quantile(level)[0] for level in (0.05, 0.95)], ends, atol=1e-4)
+
+
+@both_families
+def test_the_summaries_describe_the_draws(family):
+    model, rows = (
+        CountNPMLE(family, 0.6).fit(simulate(family, 100, 0)[0]),
+        [[0, 3], [4, 12], [0, 0]],
     )
-    draws = model.sample_posterior([row], 20_000)
-    assert draws.mean() == pytest.approx(mean, abs=4 * std / np.sqrt(20_000))
+    draws, (mean, std) = model.sample_posterior(rows, 40_000), model.predict(rows, return_std=True)
+    # The estimate comes from the best prior, and the draws from all that are plausible.
+    assert (np.abs(draws.mean(axis=1) - mean) < std).all()
+    assert_allclose(draws.std(axis=1), std, rtol=0.05)
+    assert_allclose(np.quantile(draws, [0.05, 0.95], axis=1).T, model.predict_interval(rows), 0.03)
+    assert_allclose((draws > 0.3).mean(axis=1), model.predict_exceedance(rows, 0.3), atol=0.01)
 
 
 @both_families

@@ -1,10 +1,12 @@
-"""Store a small fitted model of each kind that has none yet: ``python -m tests.stored.write``.
+"""Store a small fitted model of each kind whose state is new: ``python -m tests.stored.write``.
 
 Existing files are never replaced. They stand for what users have stored.
 """
 
 import pickle
+import pickletools
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,8 @@ METHODS = [
     "predict_interval",
     "predict_lfsr",
     "predict_mse",
+    "predict_exceedance",
+    "predict_robust_interval",
     "marginal_density",
 ]
 
@@ -38,6 +42,9 @@ def cases():
         X[:, 0] = X[:, 0] * X[:, 1] ** 2 + 9 * X[:, 1]  # so that CLOSE stores curves
         X[0, 1] = np.inf
         yield model, X
+    yield eb.StabilizedShrinker(), eb.datasets.make_computed_errors(60, random_state=0).X
+    X = eb.datasets.make_replicates(200, prior_df=10, random_state=0).X
+    yield eb.ModeratedShrinker(), np.column_stack([X, np.cos(np.arange(200))])
     families = ["poisson", "binomial", "negative_binomial", "gamma", "beta"]
     for model in [*map(eb.ExponentialFamilyNEST, families), *map(eb.CountNPMLE, families[:2])]:
         yield model, simulate(model.family, 60, 0)[0]
@@ -46,14 +53,24 @@ def cases():
     yield ProportionDifference(), counts.reshape(-1, 4)
 
 
+def layout(data):
+    """The names in a pickle, which change when a class or a field does."""
+    return {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", eb.exceptions.NoiseModelWarning)
+    folder = FOLDER / f"format-{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    known = set().union(*(layout(path.read_bytes()) for path in folder.iterdir()))
     for model, X in cases():
+        fitted = clone(model).fit(X)
+        record = {"model": fitted, "X": X[:8], "outputs": outputs(fitted, X[:8])}
+        record["attributes"] = sorted(vars(fitted))
+        # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.
+        data = pickle.dumps(record, protocol=4)
         name = "-".join(re.findall(r"\w+", label(model)))
-        path = FOLDER / f"format-{FORMAT_VERSION}" / f"{name}.pickle"
-        if not path.exists():
-            fitted = clone(model).fit(X)
-            record = {"model": fitted, "X": X[:8], "outputs": outputs(fitted, X[:8])}
-            record["attributes"] = sorted(vars(fitted))
-            path.parent.mkdir(exist_ok=True)
-            # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.
-            path.write_bytes(pickle.dumps(record, protocol=4))
+        earlier = len([*folder.glob(f"{name}.*pickle")])
+        if not earlier or layout(data) - known:
+            (folder / f"{name}{f'.{earlier + 1}' if earlier else ''}.pickle").write_bytes(data)
+            known |= layout(data)

@@ -20,18 +20,21 @@ from .shrinker import BaseShrinker
 
 
 class PosteriorRule(Rule, Protocol):
-    """A rule whose estimate is the mean of a posterior."""
+    """A rule that has a posterior."""
 
     @property
     def n_components(self) -> int:
         """About how many components each row's posterior has."""
 
-    def posterior(self, rows: Rows) -> RowMixtures:
-        """The posterior of rows with positive sigma, which may be infinite."""
+    def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
+        """The posterior of rows with positive sigma, which may be infinite.
+
+        `for_signs` says that probabilities or draws will be taken from it, not a spread.
+        """
 
 
-def posterior_in_user_units(rule: RescaledRule, rows: Rows) -> RowMixtures:
-    standard = cast(PosteriorRule, rule.standard).posterior(rule.units.standardize(rows))
+def posterior_in_user_units(rule: RescaledRule, rows: Rows, for_signs: bool) -> RowMixtures:
+    standard = cast(PosteriorRule, rule.standard).posterior(rule.units.standardize(rows), for_signs)
     return standard.affine(rule.units.origin, rule.units.scale)
 
 
@@ -41,6 +44,22 @@ def count_components(rule: RescaledRule) -> int:
 
 def has_posterior(estimator: Any) -> bool:
     return getattr(estimator, "_has_posterior", False)
+
+
+class Posterior(Protocol):
+    """The summaries of many rows' posteriors."""
+
+    def variance(self) -> Array: ...
+
+    def interval(self, coverage: float) -> Array: ...
+
+    def exceedance(self, value: float) -> Array: ...
+
+    def shortfall(self, value: float) -> Array: ...
+
+    def false_sign_rate(self) -> Array: ...
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array: ...
 
 
 class PosteriorShrinker(BaseShrinker):
@@ -60,14 +79,15 @@ class PosteriorShrinker(BaseShrinker):
     def predict(self, X: ArrayLike, return_std: bool) -> Array | tuple[Array, Array]: ...
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """Return the posterior means.
+        """Return the posterior means under the fitted prior.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
             The same columns as in :meth:`fit`.
         return_std : bool, default=False
-            Also return the posterior standard deviations.
+            Also return the posterior standard deviations, which allow for the prior having been
+            estimated unless the class says otherwise.
 
         Returns
         -------
@@ -89,7 +109,7 @@ class PosteriorShrinker(BaseShrinker):
         """Return equal-tailed posterior intervals.
 
         They cover the true means at the stated rate on average over rows, not for each given
-        mean, and they treat the fitted prior as known.
+        mean. They allow for the prior having been estimated, unless the class says otherwise.
 
         Parameters
         ----------
@@ -121,7 +141,25 @@ class PosteriorShrinker(BaseShrinker):
             The posterior probability that the more likely sign is wrong. A mean of exactly
             zero counts as wrong.
         """
-        return self._summarize(X, RowMixtures.false_sign_rate)
+        return self._summarize(X, lambda p: p.false_sign_rate(), for_signs=True)
+
+    @available_if(has_posterior)
+    def predict_exceedance(self, X: ArrayLike, threshold: float = 0.0) -> Array:
+        """Return the probability that each true value is above `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in :meth:`fit`.
+        threshold : float, default=0.0
+            In the units of `x`. A true value that equals it is not above it.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_number("threshold", threshold)
+        return self._summarize(X, lambda p: p.exceedance(threshold), for_signs=True)
 
     @available_if(has_posterior)
     def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
@@ -134,7 +172,8 @@ class PosteriorShrinker(BaseShrinker):
         n_samples : int, default=1
             The number of draws for each row.
         random_state : int, RandomState or None, default=0
-            The seed.
+            The seed. Calls with the same seed use the same random numbers, so give each part of
+            a table its own, or pass one ``RandomState`` to all.
 
         Returns
         -------
@@ -143,13 +182,24 @@ class PosteriorShrinker(BaseShrinker):
         check_number("n_samples", n_samples, at_least=1, integer=True)
         random = check_random_state(random_state)
         # One stream of random numbers is reproducible only if the blocks run in order.
-        return self._summarize(X, lambda p: p.sample(n_samples, random), n_samples, parallel=False)
+        return self._summarize(
+            X, lambda p: p.sample(n_samples, random), n_samples, for_signs=True, parallel=False
+        )
+
+    def _shortfall(self, X: ArrayLike, threshold: float) -> Array:
+        """The probability of less than `threshold`, which an atom there has no part in."""
+        return self._summarize(X, lambda p: p.shortfall(threshold), for_signs=True)
+
+    def _posterior(self, rows: Rows, for_signs: bool) -> Posterior:
+        posterior = posterior_in_user_units(self.rule_, rows, for_signs)
+        return posterior.with_exact_zeros() if for_signs else posterior
 
     def _summarize(
         self,
         X: ArrayLike,
-        summary: Callable[[RowMixtures], Array],
+        summary: Callable[[Posterior], Array],
         *shape: int,
+        for_signs: bool = False,
         parallel: bool = True,
     ) -> Array:
         def summarize_block(rows: Rows) -> Array:
@@ -159,7 +209,7 @@ class PosteriorShrinker(BaseShrinker):
             if (uncertain := is_noisy(rows) | is_blank(rows)).any():
                 rows = select(rows, uncertain)
                 blocks = matrix_slices(len(rows), count_components(self.rule_))
-                posteriors = (posterior_in_user_units(self.rule_, rows[block]) for block in blocks)
+                posteriors = (self._posterior(rows[block], for_signs) for block in blocks)
                 result[uncertain] = np.concatenate([summary(part) for part in posteriors])
             return result
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..data.rows import Rows, is_blank, is_complete, is_exact, is_noisy, select
 from ..data.sampling import spaced_sample
-from ..data.table import leading_columns, read_table
+from ..data.table import InputTable, leading_columns, read_table
 from ..data.ties import Lattice
-from ..data.units import Training, Units
+from ..data.units import ANY_DEPENDENCE, Dependence, Training, Units
 from ..data.validation import NORMAL_LAYOUT, normal_rows, warn_of_ignored_columns, warn_of_no_signal
+from ..noise.check import check_noise
+from ..noise.findings import Finding
 from ..utils.arrays import Array, Mask
 from ..utils.blocks import slices
 from ..utils.docs import with_shared_docs
 from ..utils.parallel import map_blocks
+from ..utils.warn import warn_caller
 from .estimator import ColumnEstimator, mean_over_scored_rows
 from .rule import RescaledRule, Rule, stein_risk
 
@@ -47,6 +50,9 @@ class BaseShrinker(ColumnEstimator):
     """
 
     rule_: RescaledRule
+    _layout = NORMAL_LAYOUT
+    # Whether the rule always lets the mean depend on sigma, even where `Training` says not to.
+    _mean_follows_sigma = False
     # The width of the table of the ensemble that fitted this estimator on fewer columns.
     _n_features_of_ensemble: int | None = None
 
@@ -57,6 +63,10 @@ class BaseShrinker(ColumnEstimator):
     @property
     def _uses_covariates(self) -> bool:
         return False
+
+    @property
+    def _first_covariate(self) -> int:
+        return 2
 
     def _origin(self) -> float | None:
         """The value of `x` that the method treats specially, if there is one."""
@@ -80,29 +90,69 @@ class BaseShrinker(ColumnEstimator):
         Returns
         -------
         self
+
+        Warns
+        -----
+        NoiseModelWarning
+            If sigma or a covariate carries the noise of `x`, or the rows look selected.
         """
         with self._fitting():
             self.__dict__.pop("_n_features_of_ensemble", None)
-            table = read_table(self, X, reset=True, layout=NORMAL_LAYOUT)
-            rows = normal_rows(table, use_covariates=self._uses_covariates)
+            table = read_table(self, X, reset=True, layout=self._layout)
+            rows = self._training_rows(table)
             if not self._uses_covariates:
-                warn_of_ignored_columns(table)
+                warn_of_ignored_columns(table, self._first_covariate)
             usable = np.concatenate([is_noisy(rows[block]) for block in slices(len(rows))])
-            n_used_columns = 2 + rows.covariates.shape[1]
-            table.require_enough_rows(usable, n_used_columns, "a finite, positive sigma")
+            self._require_enough_rows(table, rows, usable)
             # A rule may keep its rows, and the user may edit X. Standardising copies the rest.
             rows = (
                 replace(rows, covariates=rows.covariates.copy()) if usable.all() else rows[usable]
             )
-            if self._fit_usable(rows, usable).collapsed_:
-                warn_of_no_signal(type(self).__name__)
+            self._fit_checked(rows, usable)
         return self
 
-    def _fit_usable(self, rows: Rows, usable: Mask) -> Self:
+    def _require_enough_rows(self, table: InputTable, rows: Rows, usable: Mask) -> None:
+        n_used_columns = self._first_covariate + rows.covariates.shape[1]
+        table.require_enough_rows(usable, n_used_columns, "a finite, positive sigma")
+
+    def _fit_checked(self, rows: Rows, usable: Mask) -> None:
+        """Fit, and warn of what the table holds."""
+        self._fit_usable(rows, usable)
+        findings = self._noise_findings(rows)
+        for finding in findings:
+            warn_caller(f"{type(self).__name__}: {self._describe(finding)}", finding.category)
+        if self.collapsed_ and all(finding.check != "all_sigmas" for finding in findings):
+            warn_of_no_signal(type(self).__name__)
+
+    def _noise_findings(self, rows: Rows) -> list[Finding]:
+        """What is wrong with the noise model, asked after the fit."""
+        return check_noise(rows, self._column_names)
+
+    def _describe(self, finding: Finding) -> str:
+        return finding.message(self._column_names, self._first_covariate)
+
+    @property
+    def _column_names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
+    def _rows(self, table: InputTable) -> Rows:
+        return normal_rows(table, use_covariates=self._uses_covariates)
+
+    def _training_rows(self, table: InputTable) -> Rows:
+        return self._rows(table)
+
+    def _fit_usable(
+        self,
+        rows: Rows,
+        usable: Mask,
+        dependence: Dependence = ANY_DEPENDENCE,
+        shared: dict[Any, Any] | None = None,
+    ) -> Self:
         units, self._lattice = self._units(rows), Lattice.of(rows)
         rows = units.standardize(rows)
         self.collapsed_ = False
-        self.rule_ = RescaledRule(self._fit_rule(Training(rows, units, usable)), units)
+        data = Training(rows, units, usable, dependence, {} if shared is None else shared)
+        self.rule_ = RescaledRule(self._fit_rule(data), units)
         return self
 
     def predict(self, X: ArrayLike) -> Array:
@@ -149,8 +199,7 @@ class BaseShrinker(ColumnEstimator):
         check_is_fitted(self, "rule_")
         if self._n_features_of_ensemble is not None:
             X = leading_columns(X, self.n_features_in_, of=self._n_features_of_ensemble)
-        table = read_table(self, X, reset=False, layout=NORMAL_LAYOUT)
-        return normal_rows(table, use_covariates=self._uses_covariates)
+        return self._rows(read_table(self, X, reset=False, layout=self._layout))
 
     def _map_blocks(
         self, function: Callable[[Rows], Array], rows: Rows, *shape: int, parallel: bool = True
@@ -169,8 +218,8 @@ class BaseShrinker(ColumnEstimator):
     def _risks(self, rows: Rows) -> Array:
         risks = np.where(is_exact(rows), 0.0, np.nan)
         if (noisy := is_noisy(rows)).any():
-            rows = select(rows, noisy)
-            risks[noisy] = stein_risk(
-                rows.sigma, *self._lattice.stein_terms(self.rule_.shift, rows)
-            )
+            risks[noisy] = self._noisy_risks(select(rows, noisy))
         return risks
+
+    def _noisy_risks(self, rows: Rows) -> Array:
+        return stein_risk(rows.sigma, *self._lattice.stein_terms(self.rule_.shift, rows))

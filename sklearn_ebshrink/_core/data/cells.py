@@ -82,10 +82,11 @@ def bin_groups(
     return _bin_block(cells, resolution, np.concatenate([groups for _, groups in parts]))
 
 
-def thin(cells: Cells, size: int) -> Cells:
+def thin(cells: Cells, size: int, *, as_evidence: bool = False) -> Cells:
     """Keep about `size` cells: all the heavy ones, and a reweighted sample of the light ones.
 
     The sample is systematic, and binning leaves cells sorted, so it covers the plane evenly.
+    With `as_evidence`, the counts add up to the number of rows that the sample is worth.
     """
     if len(cells) <= size:
         return cells
@@ -96,7 +97,10 @@ def thin(cells: Cells, size: int) -> Cells:
     threshold = ascending[:light].sum() / (size - (len(cells) - light))
     position = np.cumsum(np.minimum(cells.count / threshold, 1))
     kept = np.diff(np.floor(position + _ROUNDING_OFFSET), prepend=0) > 0
-    return replace(cells, count=np.maximum(cells.count, threshold))[kept]
+    count = np.maximum(cells.count, threshold)
+    if as_evidence:
+        count *= count[kept].sum() / (count**2 / cells.count)[kept].sum()
+    return replace(cells, count=count)[kept]
 
 
 def draw_points(cells: Cells, size: int) -> tuple[Rows, Array]:

@@ -29,6 +29,8 @@ class Rows(Stored):
     observed, known : ndarray of shape (n_rows,) or None
         What `x` was made from, where the noise is not normal: the observation, such as a count,
         and the known quantity that goes with it, such as its exposure or trials.
+    offset : ndarray of shape (n_rows,) or None
+        What an outer estimator has subtracted from `x`, so that a mean of zero can still be found.
     """
 
     x: Array
@@ -38,6 +40,7 @@ class Rows(Stored):
     df: Array | None = None
     observed: Array | None = None
     known: Array | None = None
+    offset: Array | None = None
 
     @staticmethod
     def plain(x: Array, sigma: Array) -> Rows:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from ..utils.arrays import Array, Mask
 from .rows import Rows
@@ -16,7 +16,8 @@ _MEAN_ROWS = 200_000
 
 
 def robust_sd(values: Array) -> float:
-    return float(stats.median_abs_deviation(values, scale="normal"))
+    # SciPy's median_abs_deviation spends a millisecond on its arguments: a fifth of a small fit.
+    return float(np.median(np.abs(values - np.median(values))) / ndtri(0.75))
 
 
 def tempered_precision(rows: Rows) -> Array:

@@ -14,7 +14,7 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from ..utils.arrays import Array, Mask, with_nan_for_missing
+from ..utils.arrays import Array, Indices, Mask, with_nan_for_missing
 
 # With fewer, a centre and a spread leave nothing to judge a rule by.
 MIN_ROWS = 3
@@ -95,6 +95,12 @@ def read_table(
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(f"{error} {layout}") from error
     return InputTable(values, _column_names(X), owner)
+
+
+def take_rows(X: Any, positions: Indices) -> Any:
+    """The same kind of table, so that its column names survive."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return np.asanyarray(X)[positions] if frame is X else frame[positions].to_native()
 
 
 def leading_columns(X: Any, count: int, *, of: int) -> Any:

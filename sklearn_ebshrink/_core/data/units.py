@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ class Units(Stored):
             x[block] = (rows.x[block] - self.origin) / self.scale
             noise = np.divide(rows.sigma[block], abs(self.scale), out=sigma[block])
             np.clip(noise, *SIGMA_LIMITS, out=noise, where=(noise > 0) & (noise < np.inf))
-        return replace(rows, x=x, sigma=sigma)
+        offset = None if rows.offset is None else rows.offset / self.scale
+        return replace(rows, x=x, sigma=sigma, offset=offset)
 
     def restore(self, x: Any) -> Any:
         """Return a standard value of `x` or of a mean in the user's units."""
@@ -65,6 +66,21 @@ class UserUnits(Units):
         return rows
 
 
+@dataclass(frozen=True)
+class Dependence(Stored):
+    """Whether the mean and the spread of the prior may depend on sigma.
+
+    Where sigma has degrees of freedom, `on_true_sigma` makes the prior scale with its true value.
+    """
+
+    mean: bool = True
+    spread: bool = True
+    on_true_sigma: bool = False
+
+
+ANY_DEPENDENCE = Dependence()
+
+
 @dataclass(frozen=True, eq=False)
 class Training(Stored):
     """What an estimator is fitted on.
@@ -77,8 +93,15 @@ class Training(Stored):
         The way back to the user's units.
     usable : ndarray of bool
         Which rows of the user's ``X`` they are.
+    dependence : object
+        Its flags ``mean`` and ``spread`` say whether these may depend on sigma. An ensemble
+        turns them off when sigma carries the noise of `x`.
+    shared : dict
+        Results that the candidates of an ensemble, fitted on the same rows, keep for each other.
     """
 
     rows: Rows
     units: Units
     usable: Mask
+    dependence: Dependence = ANY_DEPENDENCE
+    shared: dict[Any, Any] = field(default_factory=dict)

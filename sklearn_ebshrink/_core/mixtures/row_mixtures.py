@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,11 +19,16 @@ _LARGEST_Z = 37
 
 @dataclass(frozen=True, eq=False)
 class RowMixtures:
-    """All arrays have shape ``(n_components, n_rows)``. A scale of zero is an atom."""
+    """All arrays have shape ``(n_components, n_rows)``. A scale of zero is an atom.
+
+    The components listed in `nulls` stand for a mean of zero, blurred by as much as the data
+    cannot resolve. :meth:`with_exact_zeros` takes the blur away.
+    """
 
     weights: Array
     means: Array
     scales: Array
+    nulls: tuple[int, ...] = ()
 
     @staticmethod
     def normal(means: Array, scales: Array) -> RowMixtures:
@@ -31,15 +36,29 @@ class RowMixtures:
 
     @staticmethod
     def blend(parts: Sequence[RowMixtures], shares: Sequence[Array | float]) -> RowMixtures:
+        starts = np.cumsum([0, *(len(part.weights) for part in parts)]).tolist()
         return RowMixtures(
             np.concatenate([p.weights * share for p, share in zip(parts, shares, strict=True)]),
             np.concatenate([part.means for part in parts]),
             np.concatenate([part.scales for part in parts]),
+            tuple(
+                start + i for start, part in zip(starts, parts, strict=False) for i in part.nulls
+            ),
         )
+
+    def with_exact_zeros(self) -> RowMixtures:
+        """Call it in the user's units, where zero is zero."""
+        if not self.nulls:
+            return self
+        means, scales = self.means.copy(), self.scales.copy()
+        means[list(self.nulls)] = scales[list(self.nulls)] = 0
+        return RowMixtures(self.weights, means, scales)
 
     def affine(self, offset: Array | float, factor: Array | float) -> RowMixtures:
         """The distribution of ``offset + factor * value``."""
-        return RowMixtures(self.weights, offset + factor * self.means, np.abs(factor) * self.scales)
+        return replace(
+            self, means=offset + factor * self.means, scales=np.abs(factor) * self.scales
+        )
 
     def mean(self) -> Array:
         return (self.weights * self.means).sum(axis=0)
@@ -50,6 +69,14 @@ class RowMixtures:
     def cdf(self, value: Array | float) -> Array:
         """The probability of `value` or less."""
         return np.clip((self.weights * ndtr(self._z_scores(value))).sum(axis=0), 0, 1)
+
+    def exceedance(self, value: Array | float) -> Array:
+        """The probability of more than `value`, accurate when it is small."""
+        return np.clip((self.weights * ndtr(-self._z_scores(value))).sum(axis=0), 0, 1)
+
+    def shortfall(self, value: Array | float) -> Array:
+        """The probability of less than `value`."""
+        return self.affine(0.0, -1.0).exceedance(-value)
 
     def false_sign_rate(self) -> Array:
         """The lesser of the probabilities of ``<= 0`` and of ``>= 0``."""
@@ -96,7 +123,8 @@ class RowMixtures:
         return random.normal(self.means[drawn], self.scales[drawn])
 
     def _select(self, rows: Indices) -> RowMixtures:
-        return RowMixtures(*(a.take(rows, axis=1) for a in (self.weights, self.means, self.scales)))
+        weights, means, scales = (a.take(rows, 1) for a in (self.weights, self.means, self.scales))
+        return RowMixtures(weights, means, scales, self.nulls)
 
     def _z_scores(self, value: Array | float) -> Array:
         gap = value - self.means

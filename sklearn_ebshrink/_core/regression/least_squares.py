@@ -42,6 +42,9 @@ class Plane(Stored):
         value = self.value_at_anchor + other(self.anchor[np.newaxis])[0]
         return Plane(float(value), self.anchor, self.coef + other.coef)
 
+    def anchored_at(self, anchor: Array) -> Plane:
+        return Plane(float(self(anchor[np.newaxis])[0]), anchor, self.coef)
+
     def residuals(self, rows: Rows) -> Rows:
         x = np.empty(len(rows))
         for block in slices(len(rows)):
@@ -83,6 +86,10 @@ class Basis(Stored):
         design = np.ones((len(covariates), self.size))
         design[:, 1:] = (covariates - self.anchor) @ self.rotation
         return design
+
+    def slope_covariance(self, covariance: Array) -> Array:
+        """From that of the coefficients in this basis, to that of the covariates' own."""
+        return self.rotation @ covariance[1:, 1:] @ self.rotation.T
 
     def plane(self, coef: Array) -> Plane:
         return Plane(float(coef[0]), self.anchor, self.rotation @ coef[1:])

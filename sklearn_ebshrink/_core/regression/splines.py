@@ -32,6 +32,12 @@ class Curve(Stored):
     column: int  # of the inputs
     knots: Array
     values: Array
+    variances: Array | None = None  # of the values, about their weighted mean
+
+    def variance(self, inputs: Sequence[Array]) -> Array | float:
+        if self.variances is None:
+            return 0.0
+        return np.interp(inputs[self.column], self.knots, self.variances)
 
     def __call__(self, inputs: Sequence[Array]) -> Array:
         return np.interp(inputs[self.column], self.knots, self.values)
@@ -55,6 +61,8 @@ def terms_for(column: int, values: Array, *, trend: bool, bends: bool) -> list[T
     # Column 0 is a logarithm, whose rounding error does not shrink with its value.
     if np.ptp(knots) <= _NEGLIGIBLE * max(np.abs(knots).max(), column == 0):
         return []
+    # Knots that only rounding error tells apart would let a curve read that error.
+    knots = knots[np.diff(knots, prepend=-np.inf) > _NEGLIGIBLE * np.ptp(knots)]
     position = (knots - knots[0]) / np.ptp(knots)
     families = [position[np.newaxis]] if trend else []
     if bends and len(knots) > 2:
@@ -106,8 +114,16 @@ def fit_additive(
 
     coef, used = np.zeros(len(design)), np.flatnonzero(np.isfinite(penalty))
     coef[used] = solve(used, moments)
+    covariance = np.zeros_like(gram)
+    covariance[np.ix_(used, used)] = solve(used, np.eye(len(gram))[:, used])
+
+    def curve(term: Term, block: np.ndarray) -> Curve:
+        centered = term.shapes - (weighted[block].sum(axis=1) / precision.sum())[:, np.newaxis]
+        variances = np.einsum("ik,ij,jk->k", centered, covariance[np.ix_(block, block)], centered)
+        return Curve(term.column, term.knots, coef[block] @ term.shapes, np.maximum(variances, 0))
+
     curves = tuple(
-        Curve(term.column, term.knots, coef[block] @ term.shapes)
+        curve(term, block)
         for term, block in zip(terms, blocks, strict=True)
         if np.isfinite(penalty[block[0]])
     )

@@ -33,6 +33,11 @@ _SHARED = {
             Whether the fit found no signal, so that every row is shrunk all the way.
         %(input_attributes)s
         """,
+    "diagnostics_attribute": """
+        diagnostics_ : list of dict
+            One for each failed check of the noise model: the ``check``, the ``columns`` at fault,
+            a list of what was ``left_out``, and the ``message`` of its warning.
+        """,
     "regression_attributes": """
         intercept_ : float
             The intercept of the centre.

@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._core.data.cells import Cells, Resolution, bin_rows, thin
-from .._core.data.rows import Rows
-from .._core.mixtures.grid import component_grid, finest_detail
-from .._core.mixtures.prior import MixturePrior, log_likelihoods
-from .._core.mixtures.solver import Solution, Solver
-from .._core.utils.arrays import Array
-from ._rule import DensityFloor
+from ..data.cells import Cells, Resolution, bin_groups, number_distinct, thin
+from ..data.rows import Rows
+from ..utils.arrays import Array
+from .floor import DensityFloor
+from .grid import component_grid, finest_detail
+from .prior import MixturePrior
+from .solver import Solution, Solver
+from .student import mixed_log_likelihoods, noise_nodes
 
 # Cells this small change the likelihood only in its third moments.
 RESOLUTION = Resolution(x_step=0.4, log_sigma_step=0.1)
@@ -20,6 +22,8 @@ RESOLUTION = Resolution(x_step=0.4, log_sigma_step=0.1)
 MAX_ROWS_FITTED_UNBINNED = 1000
 # The solver's time grows with the cells, and more would hardly change the prior.
 _MAX_CELLS = 3000
+# The tails of a t distribution change evenly with one over its degrees of freedom.
+_INVERSE_DF_STEP = 0.05
 # A likelihood this far under a row's best is as good as zero, and products of it cannot underflow.
 _LEAST_LOG_RATIO = -100
 
@@ -34,15 +38,33 @@ class PriorFit:
         return self.prior.variance == 0
 
 
-def likelihood_cells(rows: Rows, max_cells: int = _MAX_CELLS) -> Cells:
+def likelihood_cells(
+    rows: Rows, max_cells: int = _MAX_CELLS, *, as_evidence: bool = False
+) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
     if not isinstance(rows, Cells) and len(rows) > MAX_ROWS_FITTED_UNBINNED:
-        rows = bin_rows(rows, RESOLUTION)
-    cells = thin(Cells.of(rows), max_cells)
+        rows = bin_groups(rows, RESOLUTION, _kinds(rows))[0]
+    cells = thin(Cells.of(rows), max_cells, as_evidence=as_evidence)
     # Sheppard's correction: averaging within a cell has taken this much variance out of x.
     variance = cells.sigma**2 + cells.sigma_variance - cells.x_variance
     zeros = np.zeros(len(cells))
     return replace(cells, sigma=np.sqrt(variance), x_variance=zeros, sigma_variance=zeros)
+
+
+def _kinds(rows: Rows) -> NDArray[np.integer]:
+    """Rows share a cell only if their tails are alike, and zero lies at the same place."""
+    keys = []
+    if rows.df is not None:
+        keys.append(np.rint(1 / np.maximum(rows.df, 1) / _INVERSE_DF_STEP))
+    if rows.offset is not None and np.ptp(rows.offset) > 0:
+        keys.append(np.rint(rows.offset / rows.sigma / RESOLUTION.x_step))
+    return number_distinct(*keys) if keys else np.zeros(len(rows), dtype=np.int8)
+
+
+def floored_likelihoods(logs: Array, log_floor: Array) -> tuple[Array, Array]:
+    """Likelihoods with the floor added to each, over each row's largest. Also its logarithm."""
+    peak = np.maximum(logs.max(axis=0), log_floor)
+    return np.exp(np.maximum(logs - peak, _LEAST_LOG_RATIO)) + np.exp(log_floor - peak), peak
 
 
 def used_components(weights: Array, means: Array, scales: Array) -> MixturePrior:
@@ -50,7 +72,9 @@ def used_components(weights: Array, means: Array, scales: Array) -> MixturePrior
     return MixturePrior(weights[used], means[used], scales[used])
 
 
-def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: Solver) -> PriorFit:
+def fit_nonparametric(
+    cells: Cells, width: float, floor: DensityFloor, solver: Solver, on_true_sigma: bool = False
+) -> PriorFit:
     """The maximum-likelihood mixture of normals whose standard deviation is at least `width`."""
     means, scales = component_grid(cells, finest_detail(cells), width)
     if width == 0:
@@ -59,10 +83,9 @@ def fit_nonparametric(cells: Cells, width: float, floor: DensityFloor, solver: S
         place = means.searchsorted(center)
         means, scales = np.insert(means, place, center), np.insert(scales, place, 0)
 
-    logs = log_likelihoods(means, scales, cells.x, cells.sigma)
-    log_floor = floor.log_density(cells.sigma)
-    peak = np.maximum(logs.max(axis=0), log_floor)
-    likelihoods = np.exp(np.maximum(logs - peak, _LEAST_LOG_RATIO)) + np.exp(log_floor - peak)
+    nodes = noise_nodes(cells.sigma, cells.df, on_true_sigma)
+    logs = mixed_log_likelihoods(means, scales, cells.x, nodes)
+    likelihoods, peak = floored_likelihoods(logs, floor.log_density(cells.sigma))
     solution = solver.solve(likelihoods, cells.count)
     # If that atom alone does as well, the rest of the solution is noise from the solver.
     if (

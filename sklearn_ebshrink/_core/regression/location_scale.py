@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.data.rows import Rows, select
-from .._core.data.sampling import spaced_sample
-from .._core.data.summaries import is_inlier
-from .._core.regression.least_squares import Basis, Plane, RegressionData
-from .._core.regression.prior_variance import by_likelihood
-from .._core.regression.splines import Curve, Term, fit_additive, terms_for
-from .._core.utils.arrays import Array
-from .._stored import Stored
+from ..._stored import Stored
+from ..data.rows import Rows, select
+from ..data.sampling import spaced_sample
+from ..data.summaries import is_inlier
+from ..data.units import Dependence, Training
+from ..utils.arrays import Array, Mask
+from .least_squares import Basis, Plane, RegressionData
+from .prior_variance import by_likelihood
+from .splines import Curve, Term, fit_additive, terms_for
 
 # More rows would hardly change curves of a dozen knots.
 _MAX_CURVE_ROWS = 50_000
@@ -39,11 +40,13 @@ class Spread(Stored):
     level: float
     curves: tuple[Curve, ...]
     sigma_range: tuple[float, float]
+    error: float = 0.0  # the relative error of the total variance that ``s`` should allow for
 
     def __call__(self, sigma: Array, inputs: list[Array]) -> Array:
         noise = np.clip(sigma, *self.sigma_range) ** 2
         total = (noise + self.variance) * np.exp(self.level + sum(c(inputs) for c in self.curves))
-        return np.sqrt(np.maximum(total - noise, _LEAST_SCALE**2 * noise))
+        variance = np.maximum(total - noise, _LEAST_SCALE**2 * noise)
+        return np.sqrt(np.hypot(variance, self.error * total) if self.error else variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +57,11 @@ class LocationScale(Stored):
     scale: float | Spread = 1.0
     has_spread: bool = True  # if not, `scale` is only a unit
 
-    def location_variance(self, covariates: Array) -> Array:
-        """What the estimation of the coefficients adds to the variance of each row's location."""
-        centered = covariates - self.plane.anchor
-        return np.maximum(np.einsum("ij,ij->i", centered @ self.coef_covariance, centered), 0)
+    def location_variance(self, rows: Rows) -> Array:
+        """What the errors of the coefficients and curves add to the variance of each location."""
+        centered = rows.covariates - self.plane.anchor
+        variance = np.maximum(np.einsum("ij,ij->i", centered @ self.coef_covariance, centered), 0)
+        return variance + sum(curve.variance(_inputs(rows)) for curve in self.curves)
 
     def __call__(self, rows: Rows) -> tuple[Array, Array | float]:
         location = self.plane(rows.covariates)
@@ -81,24 +85,33 @@ class LinearFit:
         return LocationScale(self.plane, self.coef_covariance, (), scale, self.variance > 0)
 
 
-def fit_plane(rows: Rows) -> tuple[LinearFit, Rows]:
-    """REML without gross outliers. Also return the rows that were used."""
-    kept = rows
+def fit_plane(data: Training) -> tuple[LinearFit, Mask]:
+    """REML without gross outliers. Also return which rows were used."""
+    key = "plane", data.units, data.rows.covariates.shape[1]
+    if key not in data.shared:
+        data.shared[key] = _fit_plane(data.rows)
+    return data.shared[key]
+
+
+def _fit_plane(rows: Rows) -> tuple[LinearFit, Mask]:
     if rows.covariates.shape[1] == 0:
-        kept = select(rows, is_inlier(rows))
-    else:
-        # An outlier tilts the first fit, but not enough to hide itself.
-        for _ in range(2):
-            kept = select(rows, is_inlier(_reml(kept).plane.residuals(rows)))
-    return _reml(kept), kept
+        kept = is_inlier(rows)
+        return _reml(select(rows, kept)), kept
+    fit, kept = _reml(rows), np.ones(len(rows), dtype=bool)
+    # An outlier tilts the first fit, but not enough to hide itself.
+    for _ in range(2):
+        if ((inliers := is_inlier(fit.plane.residuals(rows))) == kept).all():
+            break
+        fit, kept = _reml(select(rows, inliers)), inliers
+    return fit, kept
 
 
-def fit_curves(linear: LinearFit, rows: Rows) -> LocationScale:
+def fit_curves(linear: LinearFit, rows: Rows, dependence: Dependence) -> LocationScale:
     """Let the location and the scale of a linear fit bend, by turns."""
     rows = spaced_sample(rows, _MAX_CURVE_ROWS)
     inputs, noise = _inputs(rows), rows.sigma**2
     basis, residuals = Basis.of(rows.covariates), linear.plane.residuals(rows)
-    fixed, (location_terms, scale_terms) = basis(rows.covariates).T, _terms(inputs)
+    fixed, (location_terms, scale_terms) = basis(rows.covariates).T, _terms(inputs, dependence)
     total = noise + linear.variance
     # The second round weighs the rows by the spread that the first one found.
     for _ in range(2):
@@ -141,13 +154,15 @@ def _inputs(rows: Rows) -> list[Array]:
     return [np.log(rows.sigma), *rows.covariates.T]
 
 
-def _terms(inputs: list[Array]) -> tuple[list[Term], list[Term]]:
+def _terms(inputs: list[Array], dependence: Dependence) -> tuple[list[Term], list[Term]]:
     location, scale = [], []
     for column, values in enumerate(inputs):
         if column == 0 or len(inputs) - 1 <= _MAX_CURVED_COVARIATES:
             # The covariates' trends in location are in the plane already.
-            location += terms_for(column, values, trend=column == 0, bends=True)
-            scale += terms_for(column, values, trend=True, bends=True)
+            if column > 0 or dependence.mean:
+                location += terms_for(column, values, trend=column == 0, bends=True)
+            if column > 0 or dependence.spread:
+                scale += terms_for(column, values, trend=True, bends=True)
     return location, scale
 
 
@@ -156,5 +171,4 @@ def _reml(rows: Rows) -> LinearFit:
     data = RegressionData.of(rows, basis)
     variance = by_likelihood(data, restricted=True) if len(rows) > basis.size else 0.0
     fit = data.fit(1 / (data.variance + variance))
-    coef_covariance = basis.rotation @ fit.covariance[1:, 1:] @ basis.rotation.T
-    return LinearFit(basis.plane(fit.coef), coef_covariance, variance)
+    return LinearFit(basis.plane(fit.coef), basis.slope_covariance(fit.covariance), variance)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sklearn_ebshrink import MixturePrior
-from sklearn_ebshrink.priors._shift import posterior_shift
+from sklearn_ebshrink._core.mixtures.shift import posterior_shift
 
 
 @pytest.mark.parametrize(("rough", "tolerance"), [(False, 1e-9), (True, 1e-5)])

@@ -6,9 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.mixtures.prior import LOG_ROOT_TWO_PI, MixturePrior
-from .._core.utils.arrays import Array, Indices
-from .._core.utils.blocks import slices
+from ..data.rows import Rows
+from ..utils.arrays import Array, Indices
+from ..utils.blocks import slices
+from .floor import DensityFloor
+from .prior import LOG_ROOT_TWO_PI, MixturePrior, normalize_logs
+from .student import NoiseNode, noise_nodes
 
 # A component whose share of a row's density is below exp(-32), about 1e-14, is left out.
 _NEGLIGIBLE_LOG_SHARE = 32.0
@@ -20,6 +23,46 @@ _UNDERFLOW_ROOT = 2.5
 _BLOCK_ENTRIES, _LEAST_BLOCK_ROWS = 16_000, 1536
 # Sorting the rows to skip components pays only with more components and blocks than these.
 _FEW_COMPONENTS, _FEW_BLOCKS = 16, 3
+
+
+def floored_shift(
+    prior: MixturePrior,
+    floor: DensityFloor,
+    rows: Rows,
+    on_true_sigma: bool = False,
+    rough: bool = False,
+) -> tuple[Array, Array]:
+    """The shift of Bayes' rule and its slope, fading out where the density is under `floor`."""
+    x, sigma = rows.x, rows.sigma
+    if rows.df is None:
+        shift, slope, log_density = posterior_shift(prior, x, sigma, rough=rough)
+        score = shift / sigma**2
+    else:
+        nodes = noise_nodes(sigma, rows.df, on_true_sigma)
+        shift, slope, log_density, score = _student_shift(prior, x, nodes, rough)
+    share = floor.prior_share(log_density, sigma)
+    floored = share * shift
+    # Below the floor the share is proportional to the density, so it has a slope of its own.
+    return floored, share * slope + (share < 1) * floored * score
+
+
+def _student_shift(
+    prior: MixturePrior, x: Array, nodes: list[NoiseNode], rough: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The three lines of :func:`posterior_shift`, and the slope of the log density."""
+    shifts, slopes, logs, scores = np.empty((4, len(nodes), len(x)))
+    for j, node in enumerate(nodes):
+        shifts[j], slopes[j], logs[j] = posterior_shift(
+            prior, x / node.stretch, node.sigma / node.stretch, rough=rough
+        )
+        shifts[j] *= node.stretch
+        logs[j] += node.log_weight - np.log(node.stretch)
+        scores[j] = shifts[j] / node.sigma**2
+    weights, log_density = normalize_logs(logs)
+    shift, score = (np.einsum("jn,jn->n", weights, each) for each in (shifts, scores))
+    # Moving `x` also moves weight between the nodes.
+    slope = np.einsum("jn,jn->n", weights, slopes + (shifts - shift) * scores)
+    return shift, slope, log_density, score
 
 
 def posterior_shift(prior: MixturePrior, x: Array, sigma: Array, *, rough: bool = False) -> Array:

@@ -1,0 +1,158 @@
+"""The one check of the noise model. It looks at a bounded sample of the rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..data.levels import EQUAL_SIGMAS
+from ..data.rows import Rows, select
+from ..data.sampling import spaced_sample
+from ..data.table import MIN_ROWS
+from ..data.ties import without_copies
+from ..data.units import Units
+from ..utils.arrays import Array
+from .dispersion import Dispersion, around_curve, around_regression
+from .findings import Finding
+from .formulas import is_count_formula
+from .significance import is_significance_flag, significance_cliff
+
+# The chance of a false alarm from each of the handful of tests, where the model holds.
+_LEVEL = 1e-3
+# Standard errors are often a little cautious, so only a variance ratio under these is a finding.
+# A covariate gets more room, because a good one leaves little but the noise.
+_ALLOWED_AROUND_MEAN, _ALLOWED_AROUND_COVARIATE = 0.9, 0.8
+# A curve that leaves more than this share of the variance does not follow the mean of `x`.
+_UNEXPLAINED_SHARE = 0.9
+# A formula in a covariate and sigma that leaves this share of the variance gives `x` back.
+_EXACT_SHARE = 0.01
+# The rank correlation with `x` or its z-score that makes a covariate a suspect, and the same when
+# sigma is one too.
+_SUSPECT_CORRELATION, _DAMNING_CORRELATION = 0.5, 0.9
+# Rows that are more precise than the median by this factor would swamp every sum.
+_PRECISION_LIMIT = 1e6
+_NOT_A_STANDARD_ERROR = re.compile(
+    r"(.*[^a-z])?(var|vars|variances?|vi|vardir|p|p.?val|p.?values?|p.?adj|q.?value|fdr)([^a-z].*)?"
+)
+_A_STANDARD_ERROR = re.compile(r"(.*[^a-z])?(se|sem|sd|std|stderr|sigma|sqrt|err|error)([^a-z].*)?")
+
+
+def check_noise(rows: Rows, names: Sequence[Any] | None = None) -> list[Finding]:
+    """Look for signs that the noise in `x` is not what sigma states. Rows are in user's units."""
+    rows = without_copies(spaced_sample(rows))
+    size = np.abs(np.log(rows.sigma) - np.log(np.median(rows.sigma)))
+    rows = select(rows, size < np.log(_PRECISION_LIMIT))
+    findings = check_name(names)
+    if len(rows) < MIN_ROWS:
+        return findings
+    # Some of the tests need the user's zero, so only these get standard units.
+    standard = Units.of(rows).standardize(rows)
+    around_mean = around_regression(standard, [])
+    of_sigma = _check_pattern(rows) or _check_sigma(standard, around_mean)
+    allowed = _ALLOWED_AROUND_COVARIATE * min(around_mean.ratio, 1)
+    of_covariates = _CovariateCheck(rows, standard, allowed, of_sigma is not None).findings()
+    return findings + ([of_sigma] if of_sigma else []) + of_covariates
+
+
+def check_residuals(residuals: Rows) -> list[Finding]:
+    """For a regression that may read the noise in ways that no fixed test foresees."""
+    rows = spaced_sample(residuals)
+    dispersion = around_regression(Units.of(rows).standardize(rows), [])
+    is_short = dispersion.shortfall(_ALLOWED_AROUND_COVARIATE, _LEVEL) is not None
+    return [Finding("residuals")] if is_short else []
+
+
+def check_name(names: Sequence[Any] | None) -> list[Finding]:
+    words = "" if names is None else re.sub("(?<=[a-z])(?=[A-Z])", "_", str(names[1])).lower()
+    is_misnamed = _NOT_A_STANDARD_ERROR.fullmatch(words) and not _A_STANDARD_ERROR.fullmatch(words)
+    return [Finding("name")] if is_misnamed else []
+
+
+def _check_pattern(rows: Rows) -> Finding | None:
+    if is_count_formula(rows, _LEVEL):
+        return Finding("formula")
+    if threshold := significance_cliff(rows, _LEVEL):
+        return Finding("selection", f"{threshold:.2f}")
+    return None
+
+
+def _check_sigma(rows: Rows, around_mean: Dispersion) -> Finding | None:
+    too_large = around_mean.shortfall(_ALLOWED_AROUND_MEAN, _LEVEL)
+    if np.ptp(rows.sigma) > EQUAL_SIGMAS:
+        overall, by_bin = around_curve(rows, rows.sigma, [rows.sigma])
+        follows_x = overall.ratio < _UNEXPLAINED_SHARE * around_mean.ratio
+        allowed = min(around_mean.ratio, 1) * (1 if follows_x else _ALLOWED_AROUND_MEAN)
+        ratios = [each.shortfall(allowed, _LEVEL) for each in (overall, by_bin)]
+        found = [f"{ratio:.0%}" for ratio in ratios if ratio is not None]
+        if found and (follows_x or too_large is None):
+            return Finding("sigma" if follows_x else "some_sigmas", found[0])
+    return None if too_large is None else Finding("all_sigmas", f"{too_large:.0%}")
+
+
+@dataclass(frozen=True, eq=False)
+class _CovariateCheck:
+    original: Rows
+    rows: Rows  # in standard units
+    allowed: float
+    sigma_is_suspect: bool
+
+    def findings(self) -> list[Finding]:
+        varying = np.flatnonzero(np.ptp(self.rows.covariates, axis=0) > 0).tolist()
+        level = _LEVEL / max(len(varying), 1)
+        groups = [[index] for index in varying if self._reads_noise_alone(index, level)]
+        rest = [index for index in varying if [index] not in groups]
+        while group := self._least_group(rest):
+            groups.append(group)
+            rest = [index for index in rest if index not in group]
+        findings = [Finding("covariate", covariates=tuple(group)) for group in groups]
+        if not self.sigma_is_suspect:
+            # Given the sample size, a sigma that was computed from `x` gives it back.
+            ratios = (self._with_sigma(index).shortfall(self.allowed, level) for index in rest)
+            if found := [ratio for ratio in ratios if ratio is not None]:
+                findings.append(Finding("sigma", f"{min(found):.0%}"))
+        return findings
+
+    def _reads_noise_alone(self, index: int, level: float) -> bool:
+        rows, column = self.rows, self._column(index)
+        overall, by_bin = around_curve(rows, column, [column])
+        if overall.shortfall(self.allowed, level) is not None:
+            return True
+        # A short bin may also hold rows whose sigma is too large, through no fault of the column.
+        if by_bin.shortfall(self.allowed, level) is not None and self._tracks_the_estimate(column):
+            return True
+        exact = _EXACT_SHARE * min(around_regression(rows, [rows.sigma]).ratio, 1)
+        if self._with_sigma(index).shortfall(exact, level) is not None:
+            return True
+        return is_significance_flag(self.original, column)
+
+    def _tracks_the_estimate(self, column: Array) -> bool:
+        x, z = self.original.x, self.original.x / self.original.sigma
+        ranks = [stats.rankdata(each) for each in (column, x, z, np.abs(z)) if np.ptp(each) > 0]
+        least = _DAMNING_CORRELATION if self.sigma_is_suspect else _SUSPECT_CORRELATION
+        return len(ranks) > 1 and bool(np.abs(np.corrcoef(ranks)[0, 1:]).max() > least)
+
+    def _least_group(self, indices: list[int]) -> list[int]:
+        """Covariates that read the noise together, such as the two means behind a difference."""
+        if len(indices) < 2 or not self._are_short(indices):
+            return []
+        for index in reversed(indices):
+            if self._are_short(fewer := [other for other in indices if other != index]):
+                indices = fewer
+        return indices
+
+    def _are_short(self, indices: list[int]) -> bool:
+        dispersion = around_regression(self.rows, [self._column(index) for index in indices])
+        return dispersion.shortfall(self.allowed, _LEVEL) is not None
+
+    def _with_sigma(self, index: int) -> Dispersion:
+        column, sigma = self._column(index), self.rows.sigma
+        return around_regression(self.rows, [column, sigma, column * sigma])
+
+    def _column(self, index: int) -> Array:
+        column = self.rows.covariates[:, index]
+        return (column - column.mean()) / np.ptp(column)

@@ -1,0 +1,1 @@
+"""Posteriors that allow for the prior having been estimated."""

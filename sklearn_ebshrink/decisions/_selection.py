@@ -1,0 +1,99 @@
+"""Sets of rows with a bounded share of mistakes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.utils.arrays import Array, Mask
+from .._core.utils.parameters import check_number, check_option
+from ._base import with_method
+
+
+def s_values(estimator: Any, X: ArrayLike) -> Array:
+    """Return each row's s-value: the expected share of wrong signs among rows at least as sure.
+
+    It is to the local false sign rate what a q-value is to the local false discovery rate.
+
+    Parameters
+    ----------
+    estimator : shrinker
+        Fitted, with ``predict_lfsr``; or a pipeline or search that ends in one.
+    X : array-like of shape (n_samples, n_features)
+        All the rows that are judged together.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        NaN for rows with NaN.
+
+    See Also
+    --------
+    select : The rows whose s-value is within a limit, for any threshold.
+
+    References
+    ----------
+    Stephens (2017), "False discovery rates: a new deal".
+    """
+    estimator, X = with_method(estimator, X, "predict_lfsr")
+    return _running_mean(estimator.predict_lfsr(X))
+
+
+def select(
+    estimator: Any,
+    X: ArrayLike,
+    threshold: float = 0,
+    direction: str = "above",
+    max_fdr: float = 0.05,
+) -> Mask:
+    """Return the largest set of rows whose expected share of mistakes is at most `max_fdr`.
+
+    The limit is on the average, so if many rows are certain, doubtful ones get in beside them.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Fitted, with ``predict_exceedance``; or a pipeline or search that ends in one.
+    X : array-like of shape (n_samples, n_features)
+        All the rows that are judged together.
+    threshold : float, default=0
+        In the units of the estimator's predictions.
+    direction : {"above", "below", "either"}, default="above"
+        The claim about a selected row's true value. "either" claims its more likely side. A true
+        value that equals `threshold` is a mistake in each case.
+    max_fdr : float, default=0.05
+        The limit, from 0 to 1.
+
+    Returns
+    -------
+    ndarray of bool of shape (n_samples,)
+        Rows that are equally sure are selected together or not at all. Rows with NaN never are.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import NPMLE, datasets, decisions
+    >>> X, mu, _ = datasets.make_nest(prior="sparse", sigma_max=1.0, random_state=0)
+    >>> chosen = decisions.select(NPMLE().fit(X), X, max_fdr=0.1)
+    >>> round(float((mu[chosen] <= 0).mean()), 1)
+    0.1
+    """
+    check_number("threshold", threshold)
+    check_option("direction", direction, ("above", "below", "either"))
+    check_number("max_fdr", max_fdr, at_least=0, at_most=1)
+    estimator, X = with_method(estimator, X, "predict_exceedance")
+    right = []
+    if direction != "below":
+        right.append(estimator.predict_exceedance(X, threshold))
+    if direction != "above":
+        right.append(estimator._shortfall(X, threshold))
+    return _running_mean(1 - np.max(right, axis=0)) <= max_fdr
+
+
+def _running_mean(mistakes: Array) -> Array:
+    """For each row, the mean over the rows whose chance of a mistake is no greater."""
+    known, result = ~np.isnan(mistakes), np.full(len(mistakes), np.nan)
+    values, position, counts = np.unique(mistakes[known], return_inverse=True, return_counts=True)
+    result[known] = (np.cumsum(values * counts) / np.cumsum(counts))[position]
+    return result

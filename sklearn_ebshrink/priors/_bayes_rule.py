@@ -1,0 +1,90 @@
+"""Bayes' rule under a fitted mixture prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.data.rows import Rows
+from .._core.data.units import Training
+from .._core.mixtures.floor import DensityFloor
+from .._core.mixtures.prior import MixturePrior, normalize_logs, posterior
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.mixtures.shift import floored_shift
+from .._core.mixtures.student import mixed_log_likelihoods, noise_nodes
+from .._core.posteriors.averaged import AveragedPosterior
+from .._core.regression.location_scale import LocationScale
+from .._core.utils.arrays import Array
+from .._stored import Stored
+
+# Larger tables need the speed, and rounding stays far below their statistical error.
+_MAX_DOUBLE_PRECISION_ROWS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class BayesRule(Stored):
+    """The posterior when ``(mu - location) / scale`` follows `prior`."""
+
+    prior: MixturePrior
+    floor: DensityFloor
+    location_scale: LocationScale
+    n_training_rows: int
+    averaged: AveragedPosterior | None = None  # without it, the prior is taken as known
+    on_true_sigma: bool = False
+
+    @staticmethod
+    def of(
+        prior: MixturePrior,
+        floor: DensityFloor,
+        location_scale: LocationScale,
+        data: Training,
+        *,
+        any_shape: bool,
+    ) -> BayesRule:
+        averaged = AveragedPosterior.of(data, location_scale, any_shape=any_shape, robust=True)
+        on_true_sigma = data.dependence.on_true_sigma
+        return BayesRule(prior, floor, location_scale, len(data.rows), averaged, on_true_sigma)
+
+    @property
+    def n_components(self) -> int:
+        return max(len(self.prior.weights) + 1, self.averaged.n_components if self.averaged else 0)
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        location, scale = self.location_scale(rows)
+        standard = replace(rows, x=(rows.x - location) / scale, sigma=rows.sigma / scale)
+        rough = self.n_training_rows > _MAX_DOUBLE_PRECISION_ROWS
+        shift, slope = floored_shift(self.prior, self.floor, standard, self.on_true_sigma, rough)
+        return scale * shift, slope
+
+    def log_density(self, rows: Rows) -> Array:
+        """The floored marginal density of `x`."""
+        location, scale = self.location_scale(rows)
+        x, sigma = (rows.x - location) / scale, rows.sigma / scale
+        nodes = noise_nodes(sigma, rows.df, self.on_true_sigma)
+        logs = mixed_log_likelihoods(self.prior.means, self.prior.scales, x, nodes)
+        log_density = normalize_logs(logs + np.log(self.prior.weights)[:, np.newaxis])[1]
+        return np.maximum(log_density, self.floor.log_density(sigma)) - np.log(scale)
+
+    def center(self, covariates: Array) -> Array:
+        blank = np.full(len(covariates), np.inf)
+        location, scale = self.location_scale(Rows(x=blank, sigma=blank, covariates=covariates))
+        return location + scale * self.prior.mean
+
+    def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
+        return self.averaged(rows, for_signs) if self.averaged else self._plug_in_posterior(rows)
+
+    def _plug_in_posterior(self, rows: Rows) -> RowMixtures:
+        location, scale = self.location_scale(rows)
+        x, sigma = (rows.x - location) / scale, rows.sigma / scale
+        mixtures, log_density = posterior(self.prior, x, sigma)
+        if rows.covariates.shape[1]:
+            # An error in the location passes into the estimate as far as the row is shrunk.
+            shrinkage = np.clip(1 - mixtures.variance() / sigma**2, 0, 1)
+            added = shrinkage**2 * self.location_scale.location_variance(rows) / scale**2
+            mixtures = replace(mixtures, scales=np.sqrt(mixtures.scales**2 + added))
+        share = self.floor.prior_share(log_density, sigma)
+        if (far := share < 1).any():
+            flat = RowMixtures.normal(np.where(far, x, 0), np.where(far, sigma, 1))
+            mixtures = RowMixtures.blend([mixtures, flat], [share, 1 - share])
+        return mixtures.affine(location, scale)

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sklearn_ebshrink as eb
+from benchmarks.common import quietly
+from sklearn_ebshrink._core.mixtures.floor import NO_FLOOR
+from sklearn_ebshrink._core.mixtures.shift import floored_shift
+from sklearn_ebshrink._core.mixtures.student import mixed_log_likelihoods, noise_nodes
+from sklearn_ebshrink.datasets import make_replicates
+from sklearn_ebshrink.exceptions import NoiseModelWarning
+from sklearn_ebshrink.preprocessing import summarize_groups
+
+from ..helpers import mse, sample, shrink
+
+
+def quick(df=None):
+    return eb.ModeratedShrinker(df, cv=2)
+
+
+@pytest.mark.parametrize(("df", "tolerance"), [(4, 0.06), (8, 0.02), (100, 0.01)])
+def test_the_nodes_give_the_t_density(df, tolerance):
+    x = np.linspace(0, stats.t.isf(1e-4, df), 50)
+    nodes = noise_nodes(np.ones(50), np.full(50, df))
+    logs = mixed_log_likelihoods(np.zeros(1), np.zeros(1), x, nodes)[0]
+    assert_allclose(logs, stats.t.logpdf(x, df), atol=tolerance)
+
+
+@pytest.mark.parametrize("on_true_sigma", [False, True])
+def test_the_slope_under_t_noise(on_true_sigma):
+    prior, x = eb.MixturePrior([0.7, 0.3], [0, 2], [0, 1]), np.linspace(-6, 9, 40)
+    below, at, above = (
+        floored_shift(
+            prior,
+            NO_FLOOR,
+            eb.Rows(x + step, np.ones(40), np.empty((40, 0)), df=np.arange(3.0, 43)),
+            on_true_sigma,
+        )
+        for step in (-1e-5, 0, 1e-5)
+    )
+    assert_allclose(at[1], (above[0] - below[0]) / 2e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("prior_df", "df"), [(4, 2), (20, 4), (4, 10)])
+def test_near_the_oracle_with_honest_signs(prior_df, df):
+    X, mu, oracle = make_replicates(df=df, prior_df=prior_df, random_state=0)
+    model = quick().fit(X)
+    estimate, lfsr = model.predict(X), model.predict_lfsr(X)
+    assert mse(estimate, mu) < 1.05 * mse(oracle, mu)
+    wrong = (np.sign(estimate) != np.sign(mu))[lfsr < 0.05]
+    assert len(wrong) > 20
+    assert stats.binom.sf(wrong.sum() - 1, len(wrong), 0.05) > 0.05
+
+
+@pytest.mark.parametrize("name", ["equal_df", "unequal_df", "trend"])
+def test_the_variances_prior_is_limmas(reference, name):
+    table = reference(f"limma_{name}")
+    sigma = np.sqrt(table["var"])
+    x = np.random.default_rng(0).normal(0, 2 + sigma)
+    X = np.column_stack([x, sigma, table.df, table.filter(["covariate"])])
+    model = quick().fit(X)
+    assert model.prior_df_ == pytest.approx(table.df_prior[0], rel=1e-7)
+    assert_allclose(model.prior_sigma(X) ** 2, table.var_prior, rtol=1e-7)
+    assert_allclose(model.moderated_sigma(X) ** 2, table.var_post, rtol=1e-7)
+
+
+def test_the_score_is_unbiased_with_two_degrees_of_freedom():
+    model = quick().fit(make_replicates(1000, df=2, prior_df=8, random_state=0).X)
+    X, mu, _ = make_replicates(60_000, df=2, prior_df=8, random_state=1)
+    errors = eb.metrics.sure(model, X) - (model.predict(X) - mu) ** 2
+    assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(len(X))
+
+
+def test_effects_that_grow_with_the_variance():
+    random = np.random.default_rng(0)
+    sd = np.sqrt(4 / random.chisquare(4, 3000))
+    mu = sd * random.normal(0, 1.5, 3000)
+    X = np.column_stack([random.normal(mu, sd), sd * np.sqrt(random.chisquare(4, 3000) / 4)])
+    model = quick(4).fit(X)
+    assert model.leaderboard_["name"][0] == "student_scaled"
+    assert mse(model.predict(X), mu) < mse(quietly(shrink, eb.AutoShrinker(cv=2), X), mu)
+    low, high = model.predict_interval(X).T
+    assert np.mean((low <= mu) & (mu <= high)) == pytest.approx(0.9, abs=0.03)
+
+
+def test_one_df_for_all_rows_or_none():
+    X = make_replicates(200, random_state=0).X
+    assert_allclose(shrink(quick(4), X[:, :2]), shrink(quick(), X))
+    with pytest.warns(NoiseModelWarning, match="no degrees of freedom"):
+        model = quick().fit(X := sample()[0])
+    assert_allclose(model.moderated_sigma(X), X[:, 1])
+
+
+def test_groups_of_any_size_with_equal_values():
+    random = np.random.default_rng(0)
+    mu, sizes = random.normal(3, 0.7, 1500), random.integers(1, 12, 1500)
+    groups = np.repeat(np.arange(1500), sizes)
+    summary = summarize_groups(random.normal(mu[groups]).round(), groups, variance="sample")
+    X = np.column_stack([summary.X, summary.df])
+    model = quick().fit(X)
+    assert (X[:, 1] == 0).sum() > 100
+    assert_allclose(np.median(model.moderated_sigma(X)[sizes == 1]), np.sqrt(13 / 12), rtol=0.1)
+    known = np.column_stack([X[:, 0], np.sqrt(13 / 12 / sizes)])
+    assert mse(model.predict(X), mu) < 1.05 * mse(shrink(eb.FayHerriot(), known), mu)
+
+
+def test_a_leftover_statistic_moves_neither_means_nor_variances():
+    X = make_replicates(600, random_state=0).X
+    table = np.column_stack([X, X[:, 0] / X[:, 1]])
+    with pytest.warns(NoiseModelWarning, match="Column 3 carries the noise"):
+        result = shrink(quick(), table)
+    assert_allclose(result, shrink(quick(), X), atol=1e-6)

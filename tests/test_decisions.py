@@ -1,0 +1,110 @@
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm, rankdata
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import sklearn_ebshrink as eb
+from benchmarks.decisions import mostly_zeros
+from sklearn_ebshrink.decisions import _ranking, rank, s_values, select
+
+from .helpers import sample
+
+X = sample(300)[0]
+MODEL = eb.SpikeSlab().fit(X)
+
+
+def test_s_values_by_their_definition():
+    table = np.vstack([X[:20], X[:3], [np.nan, 1]])
+    lfsr = MODEL.predict_lfsr(table)
+    expected = [lfsr[lfsr <= own].mean() for own in lfsr[:-1]]
+    assert_allclose(s_values(MODEL, table), [*expected, np.nan])
+
+
+def test_s_values_are_ashrs(reference):
+    table = reference("ashr_normal")
+
+    class Stored:
+        def predict_lfsr(self, X):
+            return X.lfsr.to_numpy()
+
+    assert_allclose(s_values(Stored(), table), table.svalue, atol=1e-8)
+
+
+@pytest.mark.parametrize("direction", ["above", "below", "either"])
+@pytest.mark.parametrize("threshold", [0, 1.5])
+def test_select_finds_the_largest_set(direction, threshold):
+    table = X[:10]
+    not_above = MODEL.prior_.posterior_cdf(*table.T, threshold)
+    not_below = 1 - MODEL.prior_.posterior_cdf(*table.T, threshold - 1e-12)
+    mistakes = {"above": not_above, "below": not_below, "either": np.minimum(not_above, not_below)}
+    subsets = (list(each) for size in range(1, 11) for each in combinations(range(10), size))
+    largest = max(len(each) for each in subsets if mistakes[direction][each].mean() <= 0.15)
+    chosen = select(MODEL, table, threshold, direction, max_fdr=0.15)
+    assert chosen.sum() == largest
+    assert mistakes[direction][chosen].mean() <= 0.15
+
+
+def test_counts_and_pipelines():
+    counts = np.array([[5, 100], [20, 100], [50, 100], [80, 100], [np.nan, 100]])
+    model = make_pipeline(FunctionTransformer(np.fliplr), eb.CountNPMLE("binomial", 0.5))
+    model.fit(table := counts[:, ::-1])
+    assert list(select(model, table, 0.35)) == [False, False, True, True, False]
+    assert list(select(model, table, 0.35, "below")) == [True, True, False, False, False]
+    assert_allclose(rank(model, table).expected, [4, 3, 2, 1, np.nan], atol=0.01)
+
+
+@pytest.mark.parametrize("make", [np.asarray, pd.DataFrame, pl.DataFrame, np.ndarray.tolist])
+def test_ranks_against_brute_force(make):
+    table, model = X[:12], eb.FayHerriot().fit(X)
+    mean, std = model.predict(table, return_std=True)
+    draws = rankdata(-np.random.default_rng(1).normal(mean, std, (40_000, 12)), axis=1)
+    table = make(table)
+    if make is pl.DataFrame:
+        model.fit(make(X))
+    ranks = rank(model, table, top=3, n_samples=8000)
+    assert_allclose(ranks.expected, draws.mean(axis=0), atol=0.12)
+    assert_allclose(ranks.top_probability, (draws <= 3).mean(axis=0), atol=0.03)
+    assert_allclose(ranks.interval, np.quantile(draws, [0.05, 0.95], axis=0).T, atol=1)
+    assert ranks.top_probability.sum() == pytest.approx(3)
+    beaten = norm.cdf((mean - mean[:, None]) / np.hypot(std, std[:, None])).sum(axis=1)
+    assert_allclose(ranks.expected, beaten + 0.5, atol=0.12)
+
+
+def test_a_large_table_is_ranked_like_a_small_one_ties_included(monkeypatch):
+    table, mu = mostly_zeros(0, 600)
+    model = eb.SpikeSlab().fit(table)
+    joint = rank(model, table, top=5)
+    monkeypatch.setattr(_ranking, "_MAX_JOINT_ROWS", 100)
+    monkeypatch.setattr(_ranking, "_POOLED_DRAWS", 300_000)
+    pooled = rank(model, table, top=5)
+    assert_allclose(pooled.expected, joint.expected, atol=25)
+    assert_allclose(pooled.top_probability, joint.top_probability, atol=0.06)
+    assert np.abs(pooled.interval - joint.interval).mean() < 6
+    truth = rankdata(-mu - 1e-9 * np.random.default_rng(0).random(600))
+    for best, worst in (joint.interval.T, pooled.interval.T):
+        assert np.mean((best <= truth) & (truth <= worst)) == pytest.approx(0.9, abs=0.04)
+
+
+def test_the_same_seed_gives_the_same_ranks():
+    assert_array_equal(rank(MODEL, X[:9]).expected, rank(MODEL, X[:9]).expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: select(MODEL, X, direction="up"), "direction must be"),
+        (lambda: select(MODEL, X, max_fdr=5), "max_fdr must be"),
+        (lambda: rank(MODEL, X, top=0), "top must be"),
+        (lambda: rank(eb.JamesStein().fit(X), X), "has sample_posterior.*got JamesStein"),
+        (lambda: s_values(eb.CountNPMLE(), X), "has predict_lfsr"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
