@@ -28,10 +28,8 @@ def against_oracle(seed: int, prior: str, top: float | None) -> list[float]:
     else:
         X, mu, oracle = eb.datasets.make_nest(prior=prior, sigma_max=top, random_state=seed)
     model = eb.AutoShrinker().fit(X)
-    low, high = model.predict_interval(X).T
     linear = eb.FayHerriot().fit(X).predict(X)
-    losses = [mse(estimate, mu) for estimate in (oracle, model.predict(X), linear)]
-    return [*losses, np.mean((low <= mu) & (mu <= high))]
+    return [mse(estimate, mu) for estimate in (oracle, model.predict(X), linear)]
 
 
 def against_papers(seed: int, example: str, n: int) -> list[float]:
@@ -42,16 +40,13 @@ def against_papers(seed: int, example: str, n: int) -> list[float]:
 
 def oracle_lines(runs: int) -> Iterator[list]:
     for prior, top in [*NEST_SETTINGS, *((shape, None) for shape in SHAPES)]:
-        oracle, ours, linear, coverage = repeat(against_oracle, runs, prior, top).T
+        oracle, ours, linear = repeat(against_oracle, runs, prior, top).T
         ratio = with_error(1 + (ours - oracle) / oracle.mean())
-        # An interval's ends fall beside an atom of the true prior as often as on it.
-        covered = "" if prior in ("sparse", "two_point") else f"{coverage.mean():.1%}"
         yield [
             f"{prior} {top or ''}".strip(),
             oracle.mean(),
             ratio,
             linear.mean() / oracle.mean(),
-            covered,
         ]
 
 
@@ -67,7 +62,7 @@ def paper_lines(runs: int) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     runs = parse_runs(__doc__, 25)
-    header = ["Setting", "Oracle", "`AutoShrinker`", "`FayHerriot`", "90% coverage"]
+    header = ["Setting", "Oracle", "`AutoShrinker`", "`FayHerriot`"]
     print_table("Mean squared error over the oracle's, n = 5,000", header, oracle_lines(runs))
     header = ["Example", *(f"{n}: over {what}" for n in (20, 100, 500) for what in ("raw", "best"))]
     print_table("Weinstein et al.'s examples, by the number of rows", header, paper_lines(2 * runs))

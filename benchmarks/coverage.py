@@ -73,8 +73,8 @@ def run(seed: int, model: Any, prior: str, n: int, spread: float) -> list[float]
 
 
 def cell(runs: int, model: Any, prior: str, n: int, spread: float) -> str:
-    # Small tables vary more, so they get more runs.
-    runs = round(runs * {8: 8, 30: 4, 200: 1.5}.get(n, 0.5))
+    # Small tables and weak signals vary more, so they get more runs.
+    runs = round(runs * max({8: 8, 30: 4, 200: 1.5}.get(n, 0.5), 3 * (spread < 1)))
     covered, score, yardstick = repeat(run, runs, model, prior, n, spread).T
     error = 100 * covered.std(ddof=1) / np.sqrt(runs)
     return f"{100 * covered.mean():.1f} ({error:.1f}), {score.mean() / yardstick.mean():.2f}"

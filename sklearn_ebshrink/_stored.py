@@ -39,6 +39,7 @@ CLASSES = {
     "VariancePrior": "_core.noise.variance_prior.VariancePrior",
     "AveragedCountPosterior": "counts._averaged.AveragedCountPosterior",
     "EffectMoments": "linear._robust.EffectMoments",
+    "NullStrata": "_core.posteriors.strata.NullStrata",
     "Basis": "_core.regression.least_squares.Basis",
     "Plane": "_core.regression.least_squares.Plane",
     "Curve": "_core.regression.splines.Curve",

@@ -56,6 +56,8 @@ def test_counts_and_pipelines():
     model.fit(table := counts[:, ::-1])
     assert list(select(model, table, 0.35)) == [False, False, True, True, False]
     assert list(select(model, table, 0.35, "below")) == [True, True, False, False, False]
+    with pytest.warns(UserWarning, match="Every rate counts as above zero"):
+        select(model, table)
     assert_allclose(rank(model, table).expected, [4, 3, 2, 1, np.nan], atol=0.01)
 
 

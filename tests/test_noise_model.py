@@ -136,12 +136,14 @@ def test_a_table_sorted_by_x_with_tied_sigmas_is_innocent():
     assert not warns(X[np.argsort(X[:, 0])])
 
 
-@pytest.mark.parametrize("name", ["variance", "var", "vi", "pvalue", "P.Value", "effectVar"])
+@pytest.mark.parametrize(
+    "name", ["variance", "var", "vi", "pvalue", "P.Value", "effectVar", "sigma2", "error_variance"]
+)
 def test_a_misleading_name(name):
     X = sample()[0]
     with pytest.warns(NoiseModelWarning, match="named like a variance"):
         eb.FayHerriot().fit(pd.DataFrame(X, columns=["x", name]))
-    for innocent in ("se", "lfcSE", "se_p", "variant_sd", "sqrt_var"):
+    for innocent in ("se", "lfcSE", "se_p", "variant_sd", "sqrt_var", "stdev_p", "rmse_p"):
         assert not warns(pd.DataFrame(X, columns=["x", innocent]))
 
 

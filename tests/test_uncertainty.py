@@ -96,6 +96,32 @@ def test_exact_zeros_beside_a_regression(with_covariates):
     assert_honest(with_covariates, np.column_stack([X[:, 0] + signal, X[:, 1], z]), mu + signal)
 
 
+@pytest.mark.parametrize("model", [eb.FayHerriot(), eb.NPMLE(0.2)])
+def test_pure_noise_in_categories_gives_no_discoveries(model):
+    for seed in range(6):
+        categories = np.eye(20)[np.random.default_rng(seed).integers(20, size=5000)]
+        X = np.column_stack([pure_noise(seed), categories])
+        assert np.mean(model.fit(X).predict_lfsr(X) < 0.05) < 0.005
+
+
+@pytest.mark.parametrize("as_category", [True, False])
+def test_zeros_that_a_covariate_predicts(with_covariates, as_category):
+    random = np.random.default_rng(0)
+    sigma, z = random.uniform(0.5, 1.5, 2000), random.normal(size=2000)
+    mu = (z > 0) * random.normal(3, 1, 2000)
+    X = np.column_stack([random.normal(mu, sigma), sigma, z > 0 if as_category else z])
+    assert_honest(with_covariates, X, mu)
+
+
+def test_signs_when_sigma_spans_six_orders(averaged):
+    random = np.random.default_rng(0)
+    sigma, mu = 10 ** random.uniform(-3, 3, 1000), random.normal(size=1000)
+    X = np.column_stack([random.normal(mu, sigma), sigma])
+    if hasattr(averaged, "df"):
+        averaged.set_params(df=np.inf)
+    assert averaged.fit(X).predict_lfsr(X)[sigma > 100].mean() > 0.4
+
+
 def test_zeros_have_intervals_of_some_width_and_exact_draws():
     X, _ = mostly_zeros(0, 2000)
     model, row = eb.NPMLE(0.0).fit(X), [[0.0, 0.4]]

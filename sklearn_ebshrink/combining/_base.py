@@ -11,8 +11,8 @@ from .._core.base.posterior import PosteriorShrinker
 from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_positions
 from .._core.data.table import column_label
-from .._core.data.units import Dependence, Training, Units, UserUnits
-from .._core.noise.findings import Finding
+from .._core.data.units import Training, Units, UserUnits
+from .._core.noise.findings import Finding, covariates_at_fault, safe_dependence
 from .._core.tuning.moments import Terms
 from .._core.tuning.search import SearchMixin
 from .._core.utils.arrays import Array, Mask
@@ -39,11 +39,8 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         """Record the findings, and leave out what reads the noise. Also return which covariates."""
         self._findings = findings
         self.diagnostics_ = [self._diagnosis(finding) for finding in findings]
-        left_out = tuple(index for finding in findings for index in finding.covariates)
-        dependence = Dependence(
-            mean=data.dependence.mean and not any(f.spoils_mean_curve for f in findings),
-            spread=data.dependence.spread and not any(f.spoils_spread_curve for f in findings),
-        )
+        left_out = covariates_at_fault(findings)
+        dependence = safe_dependence(findings, data.dependence)
         rows = replace(data.rows, covariates=zeroed(data.rows.covariates, left_out))
         return replace(data, rows=rows, dependence=dependence), left_out
 
@@ -81,8 +78,7 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         penalty = self.se_penalty * (1 + _FEW_ROWS / len(data.rows))
         self.weights_ = risks.best_weights(penalty, reference, eligible)
         risk = risks.risk_of(self.weights_)
-        # SURE holds again once a covariate is left out, but not if sigma is at fault.
-        is_sound = all(finding.check in ("covariate", "name") for finding in self._findings)
+        is_sound = not any(finding.spoils_risk for finding in self._findings)
         self.risk_ = risk if is_sound and risk >= 0 else np.nan
         self.error_reduction_ = float(1 - self.risk_ / risks.raw_risk)
         self.leaderboard_ = _leaderboard(names, risks, self.weights_, eligible)

@@ -15,8 +15,8 @@ from .._core.data.sampling import spaced_sample
 from .._core.data.table import InputTable
 from .._core.data.units import Training
 from .._core.data.validation import NORMAL_LAYOUT, normal_rows
-from .._core.noise.check import check_noise
-from .._core.noise.findings import Finding
+from .._core.noise.check import check_name, check_noise
+from .._core.noise.findings import Finding, covariates_at_fault
 from .._core.noise.moderation import Moderator
 from .._core.tuning.scoring import TemperedScoring
 from .._core.utils.arrays import Array
@@ -163,17 +163,13 @@ class ModeratedShrinker(BaseStack):
         rows = self._given_rows(table)
         self._require_enough_rows(table, rows, is_noisy(rows))
         finite = select(rows, is_complete(rows) & (rows.sigma < np.inf))
-        # A covariate that reads the noise would read that of sigma too, so it is found first.
+        # A covariate that reads the noise would bend the variances' prior, so it is found first.
         moderator = Moderator.of(finite.without_covariates())
-        sample = spaced_sample(finite)
-        sample = replace(sample, sigma=moderator.moderate(sample).sigma)
-        self._findings = check_noise(select(sample, sample.sigma > 0), self._column_names)
+        self._findings = _check(spaced_sample(finite), moderator) + check_name(self._column_names)
         self._findings += [Finding("no_df")] * (self.df is None and table.values.shape[1] == 2)
         if finite.covariates.shape[1]:
-            left_out = tuple(index for finding in self._findings for index in finding.covariates)
-            moderator = Moderator.of(
-                replace(finite, covariates=zeroed(finite.covariates, left_out))
-            )
+            covariates = zeroed(finite.covariates, covariates_at_fault(self._findings))
+            moderator = Moderator.of(replace(finite, covariates=covariates))
         self._moderator, self.prior_df_ = moderator, moderator.prior.df
         return moderator.moderate(rows)
 
@@ -213,3 +209,16 @@ class ModeratedShrinker(BaseStack):
     def _noisy_risks(self, rows: Rows) -> Array:
         shift_of = partial(self._lattice.stein_terms, self.rule_.shift)
         return stein_risk(*self._moderator.stein_terms(shift_of, rows))
+
+
+def _check(rows: Rows, moderator: Moderator) -> list[Finding]:
+    """Leftover columns come from the raw sigma, but the noise follows the moderated one."""
+    findings = []
+    if rows.covariates.shape[1]:
+        findings = [each for each in check_noise(select(rows, rows.sigma > 0)) if each.covariates]
+        rows = replace(rows, covariates=zeroed(rows.covariates, covariates_at_fault(findings)))
+        if readers := moderator.covariates_that_read_sigma(rows):
+            findings.append(Finding("covariate_of_variance", covariates=readers))
+            rows = replace(rows, covariates=zeroed(rows.covariates, readers))
+    rows = replace(rows, sigma=moderator.moderate(rows).sigma)
+    return findings + check_noise(select(rows, rows.sigma > 0))

@@ -21,9 +21,9 @@ from .._core.data.sampling import spaced_sample
 from .._core.data.table import InputTable
 from .._core.data.units import Training, Units, UserUnits
 from .._core.data.validation import NORMAL_LAYOUT, normal_rows, warn_if_events_are_rare
-from .._core.noise.check import check_name
-from .._core.noise.findings import Finding
-from .._core.noise.stabilizing import Stabilizer
+from .._core.noise.check import check_name, check_noise
+from .._core.noise.findings import Finding, safe_dependence
+from .._core.noise.stabilizing import Stabilizer, rounding_step
 from .._core.utils.arrays import Array, as_floats
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import map_blocks
@@ -60,7 +60,7 @@ class StabilizedShrinker(PosteriorShrinker):
         The fitted shrinker.
     sigma_weight_ : float
         How much a row's own sigma counts beside ``V(x) / n``, from 0 to 1 on the log scale. It is
-        0 if sigma is a formula of `x`, and 1 if it differs between rows for reasons of its own.
+        0 if sigma is a formula of `x` and `n`, and 1 if it differs between rows for other reasons.
     %(shrinker_attributes)s
 
     See Also
@@ -135,7 +135,30 @@ class StabilizedShrinker(PosteriorShrinker):
         finite = select(rows, is_complete(rows) & (rows.sigma < np.inf))
         self._stabilizer = Stabilizer.of(finite, has_sizes=table.values.shape[1] > 2)
         self.sigma_weight_ = self._stabilizer.own_power
+        self._findings = self._check_given_rows(table, spaced_sample(finite))
         return self._rows(table)
+
+    def _check_given_rows(self, table: InputTable, rows: Rows) -> list[Finding]:
+        """What the change of scale would hide."""
+        seen = check_noise(select(rows, rows.sigma > 0).without_covariates())
+        findings = check_name(self._column_names) + [f for f in seen if f.check == "selection"]
+        if table.values.shape[1] == 2:
+            if self._stabilizer.leaves_scatter(rows) and any(
+                f.check in ("formula", "sigma") for f in seen
+            ):
+                findings.append(Finding("no_sizes"))
+            return findings
+        sigma, sizes = table.values[:, 1:3].T
+        if (
+            np.ptp(cast(Array, rows.known)) > 0
+            and rounding_step(rows.sigma) > np.median(rows.sigma) / 2
+        ):
+            findings.append(Finding("rounded"))
+        elif (
+            (sizes == 0) & (sigma > 0) & (sigma < np.inf)
+        ).any() or self._stabilizer.ignores_sizes(rows):
+            findings.append(Finding("not_sizes"))
+        return findings
 
     def _rows(self, table: InputTable) -> Rows:
         """With the standard errors that the fit gives them."""
@@ -161,7 +184,9 @@ class StabilizedShrinker(PosteriorShrinker):
         shrinker = AutoShrinker() if self.shrinker is None else self.shrinker
         check_shrinker("shrinker", shrinker)
         stable = self._stabilizer.stabilize(data.rows)
-        self.shrinker_ = fit_copy(shrinker, stable, data.dependence)
+        self.shrinker_ = fit_copy(
+            shrinker, stable, safe_dependence(self._findings, data.dependence)
+        )
         self.collapsed_ = self.shrinker_.collapsed_
         inner = self.shrinker_
         return StabilizedRule(
@@ -174,10 +199,15 @@ class StabilizedShrinker(PosteriorShrinker):
 
     def _noise_findings(self, rows: Rows) -> list[Finding]:
         rows = spaced_sample(rows)
-        findings = self.shrinker_._noise_findings(self._rule.stable_rows(rows))
-        if warn_if_events_are_rare(self._stabilizer.expected_events(rows), "StabilizedShrinker"):
-            findings = [finding for finding in findings if finding.covariates]  # the same cause
-        return check_name(self._column_names) + findings
+        inner = self.shrinker_._noise_findings(self._rule.stable_rows(rows))
+        findings = self._findings + [f for f in inner if f.covariates or f.check == "all_sigmas"]
+        are_rare = warn_if_events_are_rare(
+            self._stabilizer.expected_events(rows), "StabilizedShrinker"
+        )
+        is_explained = are_rare or any(finding.spoils_risk for finding in findings)
+        if not is_explained and any(f.check in ("formula", "sigma", "some_sigmas") for f in inner):
+            findings.append(Finding("unstable"))
+        return findings
 
     def _noisy_risks(self, rows: Rows) -> Array:
         return self._rule.risk(rows)

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.parameters import check_number, check_option
+from .._core.utils.warn import warn_caller
+from ..counts import CountNPMLE
+from ..exceptions import ApproximationWarning
 from ._base import with_method
 
 
@@ -59,7 +62,9 @@ def select(
     X : array-like of shape (n_samples, n_features)
         All the rows that are judged together.
     threshold : float, default=0
-        In the units of the estimator's predictions.
+        In the units of the estimator's predictions. Only at zero does the posterior allow for many
+        true values being exactly equal. If that is so elsewhere, as for ratios of 1, subtract that
+        value from `x` before fitting. Rates from counts need a threshold above zero.
     direction : {"above", "below", "either"}, default="above"
         The claim about a selected row's true value. "either" claims its more likely side. A true
         value that equals `threshold` is a mistake in each case.
@@ -83,6 +88,11 @@ def select(
     check_option("direction", direction, ("above", "below", "either"))
     check_number("max_fdr", max_fdr, at_least=0, at_most=1)
     estimator, X = with_method(estimator, X, "predict_exceedance")
+    if isinstance(estimator, CountNPMLE) and threshold <= 0:
+        warn_caller(
+            "Every rate counts as above zero. Pass the threshold that you care about.",
+            ApproximationWarning,
+        )
     right = []
     if direction != "below":
         right.append(estimator.predict_exceedance(X, threshold))

@@ -23,7 +23,8 @@ class ParametricSURE(NormalPriorShrinker):
 
     It gives noisy rows more say than likelihood does, which helps when the prior is not normal.
     But one row with an enormous sigma can decide the fit; give such a row infinite sigma.
-    SURE can have several local minima in the prior variance; the least is taken.
+    SURE can have several local minima in the prior variance; the least is taken. Its posterior is
+    that of the hierarchical normal model, whose centre may differ from SURE's.
 
     Parameters
     ----------
@@ -70,15 +71,19 @@ class ParametricSURE(NormalPriorShrinker):
         basis = None if self.center == "zero" else checked_basis(data.rows)
         regression = RegressionData.of(data.rows, basis)
         prior_variance, fit = _least_sure(regression, refit=self.center == "sure")
-        location, center_variance = LocationScale(Plane.flat(0.0), np.zeros((0, 0))), 0.0
+        plane, location = Plane.flat(0.0), LocationScale(Plane.flat(0.0), np.zeros((0, 0)))
         if basis is not None:
-            covariance = _coef_covariance(regression, prior_variance, fit, self.center == "sure")
-            location = LocationScale(basis.plane(fit.coef), basis.slope_covariance(covariance))
-            center_variance = float(covariance[0, 0])
+            # SURE's centre leans on the noisiest rows, so the posterior takes the likelihood's.
+            likeliest = regression.fit(1 / (regression.variance + prior_variance))
+            covariance = basis.slope_covariance(likeliest.covariance)
+            plane, location = (
+                basis.plane(fit.coef),
+                LocationScale(basis.plane(likeliest.coef), covariance),
+            )
         averaged = AveragedPosterior.of(
-            data, location, any_shape=False, robust=False, center_variance=center_variance
+            data, location, any_shape=False, robust=False, has_intercept=basis is not None
         )
-        rule = NormalPriorRule(location.plane, prior_variance, averaged=averaged)
+        rule = NormalPriorRule(plane, prior_variance, averaged=averaged)
         self._publish(rule, data)
         return rule
 
@@ -101,12 +106,3 @@ def _least_sure(data: RegressionData, *, refit: bool) -> tuple[float, WeightedFi
 
     best = global_minimum(risk, variance_grid(data))
     return best, fit_for(factors(best) ** 2)
-
-
-def _coef_covariance(
-    data: RegressionData, prior_variance: float, fit: WeightedFit, refit: bool
-) -> Array:
-    """The sandwich formula, since the weights are not the precisions."""
-    total = data.variance + prior_variance
-    weights = (data.variance / total) ** 2 if refit else 1.0
-    return fit.covariance @ (data.design.T * weights**2 * total) @ data.design @ fit.covariance

@@ -30,7 +30,7 @@ class GroupSummary(_Pair):
     sizes : ndarray of shape (n_groups,)
         The number of observations in each.
     df : ndarray of shape (n_groups,)
-        The degrees of df of each group's own variance: one fewer, but not negative.
+        The degrees of freedom of each group's own variance: one fewer, but not negative.
     """
 
     sizes: np.ndarray

@@ -44,7 +44,8 @@ class CLOSE(NonparametricShrinker):
     Attributes
     ----------
     prior_ : MixturePrior
-        The prior of tau. :meth:`location_scale` gives `m` and `s`.
+        The prior of tau. :meth:`location_scale` gives `m` and `s`, and with them the plug-in
+        posterior.
     smoothing_ : float
         The smoothing in use. It is 1 for the normal prior.
     %(solver_attributes)s

@@ -46,7 +46,7 @@ class NPMLE(NonparametricShrinker):
     Attributes
     ----------
     prior_ : MixturePrior
-        The prior of ``mu - covariates @ coef_``.
+        The prior of ``mu - covariates @ coef_``. Its methods give the plug-in posterior.
     coef_ : ndarray of shape (n_covariates,)
         The regression coefficients.
     smoothing_ : float

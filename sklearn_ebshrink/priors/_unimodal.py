@@ -41,8 +41,9 @@ _LAPLACE_NODES = np.arange(-11, 9, 0.3)
 unimodal_docs = with_shared_docs(
     plug_in_note="""
     As in ashr and ebnm, the posterior is plug-in: it takes the fitted prior as known, so intervals
-    are too short on small tables. With ``mode="estimate"``, sign rates, exceedances and draws come
-    from the posterior of :class:`NPMLE` where the data show exact zeros or little signal.
+    are too short on small tables, and may have no width. With ``mode="estimate"``, sign rates,
+    exceedances and draws come from the posterior of :class:`NPMLE`, unless the data clearly show a
+    prior that is not normal and has no exact zeros.
     """,
     mode_parameter="""
     mode : float or "estimate", default=0.0

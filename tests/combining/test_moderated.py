@@ -105,9 +105,25 @@ def test_groups_of_any_size_with_equal_values():
     assert mse(model.predict(X), mu) < 1.05 * mse(shrink(eb.FayHerriot(), known), mu)
 
 
-def test_a_leftover_statistic_moves_neither_means_nor_variances():
-    X = make_replicates(600, random_state=0).X
-    table = np.column_stack([X, X[:, 0] / X[:, 1]])
+@pytest.mark.parametrize(
+    "leftover",
+    [
+        lambda x, s: x / s,
+        lambda x, s: abs(x / s) > 2.776,
+        lambda x, s: x - 2.776 * s,
+        lambda x, s: s * np.sqrt(3),
+        lambda x, s: s**2,
+    ],
+)
+def test_a_leftover_column_moves_neither_means_nor_variances(leftover):
+    X = make_replicates(1000, prior_df=20, random_state=0).X
     with pytest.warns(NoiseModelWarning, match="Column 3 carries the noise"):
-        result = shrink(quick(), table)
+        result = shrink(quick(), np.column_stack([X, leftover(*X.T[:2])]))
     assert_allclose(result, shrink(quick(), X), atol=1e-6)
+
+
+def test_sigmas_that_are_only_rounding_error_do_not_bend_the_prior():
+    X = make_replicates(500, prior_df=20, random_state=0).X
+    expected = quick().fit(X[3:]).prior_df_
+    X[:3, 1] = 1e-16
+    assert quick().fit(X).prior_df_ == pytest.approx(expected)

@@ -133,3 +133,37 @@ def test_it_is_no_candidate_of_another_estimator():
 def test_real_rates(real_data, name, limit):
     table = computed_errors.rates(name, *computed_errors.RATES[name])
     assert relative_error(eb.StabilizedShrinker(), table, ["n"]) <= limit
+
+
+def selected(X):
+    x = X[:, 0] - 0.2
+    return np.column_stack([x, X[:, 2] ** -0.5 * 0.4, X[:, 2]])[
+        np.abs(x) * X[:, 2] ** 0.5 > 0.4 * 1.96
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda X: X[:, :2], "sample sizes that differ"),
+        (lambda X: np.column_stack([X[:, :2], np.arange(len(X)) % 2]), "does not fall"),
+        (lambda X: np.column_stack([X[:, :2], 1 + np.arange(len(X)) % 7]), "does not fall"),
+        (lambda X: np.column_stack([X[:, 0], X[:, 1].round(1), X[:, 2]]), "rounded too coarsely"),
+        (lambda X: np.column_stack([X, X[:, 0] * X[:, 2]]), "Column 3 .*noise of x"),
+        (selected, "selected for significance"),
+    ],
+)
+def test_tables_that_it_cannot_stabilise(spoil, message):
+    X, _ = make_computed_errors(2000, case="rate_wide", random_state=0)
+    with pytest.warns(NoiseModelWarning, match=message):
+        quick().fit(spoil(X))
+
+
+def test_moderate_rounding_of_sigma_does_no_harm():
+    random = np.random.default_rng(0)
+    trials, rate = random.integers(500, 5000, 2000), random.beta(50, 950, 2000)
+    X = rates(random.binomial(trials, rate), trials)
+    assert mse(shrink(quick(), np.c_[X[:, 0], X[:, 1].round(3), trials]), rate) < 1.02 * mse(
+        shrink(quick(), X), rate
+    )

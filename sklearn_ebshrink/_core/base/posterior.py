@@ -110,6 +110,8 @@ class PosteriorShrinker(BaseShrinker):
 
         They cover the true means at the stated rate on average over rows, not for each given
         mean. They allow for the prior having been estimated, unless the class says otherwise.
+        :meth:`predict` uses the one best prior, so its estimate may lie off centre or, rarely,
+        outside.
 
         Parameters
         ----------

@@ -82,8 +82,8 @@ class BaseShrinker(ColumnEstimator):
         ----------
         X : array-like of shape (n_samples, n_features)
             Column 0 is the estimate `x`, of either sign, and column 1 its standard error
-            `sigma`. Any further columns are covariates. Rows with NaN, or with zero or
-            infinite sigma, are left out.
+            `sigma`. Unless the class says otherwise, any further columns are covariates, and
+            rows with NaN, or with zero or infinite sigma, are left out.
         y : None
             Ignored.
 

@@ -36,18 +36,20 @@ _EXACT_SHARE = 0.01
 _SUSPECT_CORRELATION, _DAMNING_CORRELATION = 0.5, 0.9
 # Rows that are more precise than the median by this factor would swamp every sum.
 _PRECISION_LIMIT = 1e6
-_NOT_A_STANDARD_ERROR = re.compile(
-    r"(.*[^a-z])?(var|vars|variances?|vi|vardir|p|p.?val|p.?values?|p.?adj|q.?value|fdr)([^a-z].*)?"
-)
-_A_STANDARD_ERROR = re.compile(r"(.*[^a-z])?(se|sem|sd|std|stderr|sigma|sqrt|err|error)([^a-z].*)?")
+# Words in the name of column 1.
+_SQUARES = r"var|vars|variances?|vi|vardir|sigma2|se2|sq|squared"
+_P_VALUES = r"p|pval|pvalues?|padj|qvalue|fdr"
+_ROOTS = r"se|sem|sd|std|stderr|stdev|stddev|rmse|sigma|sqrt|err|error"
 
 
 def check_noise(rows: Rows, names: Sequence[Any] | None = None) -> list[Finding]:
     """Look for signs that the noise in `x` is not what sigma states. Rows are in user's units."""
+    findings = check_name(names)
+    if len(rows) < MIN_ROWS:
+        return findings
     rows = without_copies(spaced_sample(rows))
     size = np.abs(np.log(rows.sigma) - np.log(np.median(rows.sigma)))
     rows = select(rows, size < np.log(_PRECISION_LIMIT))
-    findings = check_name(names)
     if len(rows) < MIN_ROWS:
         return findings
     # Some of the tests need the user's zero, so only these get standard units.
@@ -68,8 +70,12 @@ def check_residuals(residuals: Rows) -> list[Finding]:
 
 
 def check_name(names: Sequence[Any] | None) -> list[Finding]:
-    words = "" if names is None else re.sub("(?<=[a-z])(?=[A-Z])", "_", str(names[1])).lower()
-    is_misnamed = _NOT_A_STANDARD_ERROR.fullmatch(words) and not _A_STANDARD_ERROR.fullmatch(words)
+    name = "" if names is None else re.sub("(?<=[a-z])(?=[A-Z])", "_", str(names[1])).lower()
+
+    def has(pattern: str) -> bool:
+        return any(re.fullmatch(pattern, word) for word in re.findall("[a-z0-9]+", name))
+
+    is_misnamed = (has(_SQUARES) and not has("sqrt|se|sd")) or (has(_P_VALUES) and not has(_ROOTS))
     return [Finding("name")] if is_misnamed else []
 
 
@@ -111,10 +117,9 @@ class _CovariateCheck:
             rest = [index for index in rest if index not in group]
         findings = [Finding("covariate", covariates=tuple(group)) for group in groups]
         if not self.sigma_is_suspect:
-            # Given the sample size, a sigma that was computed from `x` gives it back.
-            ratios = (self._with_sigma(index).shortfall(self.allowed, level) for index in rest)
-            if found := [ratio for ratio in ratios if ratio is not None]:
-                findings.append(Finding("sigma", f"{min(found):.0%}"))
+            for index in rest:
+                if self._with_sigma(index).shortfall(self.allowed, level) is not None:
+                    findings.append(Finding("covariate_and_sigma", covariates=(index,)))
         return findings
 
     def _reads_noise_alone(self, index: int, level: float) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 from ..._stored import Stored
 from ...exceptions import NoiseModelWarning, NoSignalWarning
 from ..data.table import column_label
+from ..data.units import Dependence
 
 _STABILIZE = (
     "Use StabilizedShrinker on [x, sigma, n], with n the sample size or exposure, or CountNPMLE "
@@ -53,6 +54,30 @@ _WORDING = {
         "{columns} carries the noise of x, as a test statistic, a p-value or a bound would",
         "Drop it from X: a covariate must be known without the data behind x.",
     ),
+    "covariate_and_sigma": (
+        "{columns} and sigma together give back the noise of x",
+        "If it is the sample size, use StabilizedShrinker. If it is a count behind x, drop it.",
+    ),
+    "covariate_of_variance": (
+        "{columns} carries the noise of sigma, as a standard deviation or a variance would",
+        "Drop it from X: a covariate must be known without the data behind x.",
+    ),
+    "no_sizes": (
+        "{columns} was computed from x, and seems to come from sample sizes that differ",
+        "Put the sample sizes or exposures in column 2.",
+    ),
+    "not_sizes": (
+        "{columns} does not fall as column 2 rises, or is finite where column 2 is zero",
+        "Put the sample sizes or exposures in column 2, and covariates after it.",
+    ),
+    "rounded": (
+        "{columns} is rounded too coarsely to tell how it follows x",
+        "Compute it again with more digits, or use CountNPMLE on the counts.",
+    ),
+    "unstable": (
+        "even on the stabilised scale, x varies less than {columns} allows",
+        "Check that it holds standard errors. For small counts, use CountNPMLE.",
+    ),
     "residuals": (
         "the fit leaves x less variance than {columns} states",
         "Drop any covariate that was computed from the data behind x.",
@@ -84,10 +109,26 @@ class Finding(Stored):
         return OverstatedNoiseWarning if self.check == "all_sigmas" else NoiseModelWarning
 
     @property
+    def spoils_risk(self) -> bool:
+        """SURE holds again once a covariate is left out, but not if sigma is at fault."""
+        return not self.covariates and self.check != "name"
+
+    @property
     def spoils_mean_curve(self) -> bool:
         """Whether a mean that follows sigma would follow the noise."""
-        return self.check in ("formula", "selection", "sigma")
+        return self.check in ("formula", "selection", "sigma", "no_sizes")
 
     @property
     def spoils_spread_curve(self) -> bool:
         return self.spoils_mean_curve or self.check == "some_sigmas"
+
+
+def covariates_at_fault(findings: list[Finding]) -> tuple[int, ...]:
+    return tuple(index for finding in findings for index in finding.covariates)
+
+
+def safe_dependence(findings: list[Finding], allowed: Dependence) -> Dependence:
+    return Dependence(
+        mean=allowed.mean and not any(finding.spoils_mean_curve for finding in findings),
+        spread=allowed.spread and not any(finding.spoils_spread_curve for finding in findings),
+    )

@@ -14,12 +14,19 @@ from ..data.sampling import spaced_sample
 from ..data.units import SIGMA_LIMITS
 from ..utils.arrays import Array
 from ..utils.quadrature import UNIT_NODES
-from .variance_prior import VariancePrior, fit_variance_prior, zero_sigmas_are_noise
+from .variance_prior import (
+    VariancePrior,
+    covariates_that_read_variances,
+    fit_variance_prior,
+    zero_sigmas_are_noise,
+)
 
 # Enough rows to know the prior's degrees of freedom to a percent or two.
 _MAX_PRIOR_ROWS = 100_000
 # A t distribution with this many degrees of freedom is normal, for every purpose here.
 _LARGEST_DF = 1e6
+# Equal values can leave a sigma of this share of the usual one, not exactly zero.
+_ROUNDING_ERROR = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +44,20 @@ class Moderator(Stored):
     def of(rows: Rows) -> Moderator:
         """`rows` are complete, with a finite sigma. Some sigma is positive."""
         zero_is_noise = zero_sigmas_are_noise(rows.x, rows.sigma)
-        df, unit = cast(Array, rows.df), float(np.median(rows.sigma[rows.sigma > 0]))
-        estimated = (df > 0) & (df < _LARGEST_DF) & (zero_is_noise | (rows.sigma > 0))
-        rows = spaced_sample(select(rows, estimated), _MAX_PRIOR_ROWS)
+        unit = float(np.median(rows.sigma[rows.sigma > 0]))
+        rows = _estimated(rows, unit, zero_is_noise)
         if not (rows.sigma > 0).any():
             return Moderator(VariancePrior(0.0, 0.0), unit, False)
         variance, df = _squared(rows.sigma / unit), cast(Array, rows.df)
         prior = fit_variance_prior(variance, df, rows.covariates, may_follow_df=True)
         return Moderator(prior, unit, zero_is_noise)
+
+    def covariates_that_read_sigma(self, rows: Rows) -> tuple[int, ...]:
+        rows = _estimated(spaced_sample(rows), self.unit, self.zero_is_noise)
+        if not (rows.sigma > 0).any():
+            return ()
+        variance = _squared(rows.sigma / self.unit)
+        return covariates_that_read_variances(variance, cast(Array, rows.df), rows.covariates)
 
     def moderate(self, rows: Rows) -> Rows:
         df = np.minimum(cast(Array, rows.df), _LARGEST_DF)
@@ -86,6 +99,13 @@ class Moderator(Stored):
 
     def _own_share(self, df: Array) -> Array:
         return np.where(df == _LARGEST_DF, 1, self.prior.own_share(df))
+
+
+def _estimated(rows: Rows, unit: float, zero_is_noise: bool) -> Rows:
+    """The rows that tell of the prior."""
+    df, sigma = cast(Array, rows.df), np.where(rows.sigma < _ROUNDING_ERROR * unit, 0, rows.sigma)
+    tells = (df > 0) & (df < _LARGEST_DF) & (zero_is_noise | (sigma > 0))
+    return spaced_sample(select(replace(rows, sigma=sigma), tells), _MAX_PRIOR_ROWS)
 
 
 def _squared(sigma: Array) -> Array:

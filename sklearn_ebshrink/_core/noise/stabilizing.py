@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from scipy import stats
 from scipy.special import polygamma
 
 from ..._stored import Stored
 from ..data.rows import Rows
 from ..data.sampling import SUMMARY_ROWS, spaced_positions
 from ..data.summaries import is_inlier
+from ..data.table import MIN_ROWS
 from ..data.units import SIGMA_LIMITS, Units
 from ..regression.least_squares import Basis, RegressionData
 from ..regression.prior_variance import by_likelihood
@@ -24,10 +26,12 @@ from .variance_prior import zero_sigmas_are_noise
 _POWERS = np.linspace(0, 1, 5)
 # The power that is expected gives way only to one whose log-likelihood is higher by this.
 _POWER_HURDLE = 3.0
-# The variance of log ratios that rounding of sigma explains.
+# The variance of log ratios that the fit and the rounding of `x` explain.
 _ROUNDING_VARIANCE = 0.01
 # Skewed data make a sample variance about this many times as noisy as normal data do.
 _SKEW_ALLOWANCE = 2.0
+# In standard errors.
+_SLOPE_HURDLE = 4.0
 # Far more than matter, and far fewer than floats hold.
 _SIGMA_DIGITS = 10
 
@@ -97,7 +101,33 @@ class Stabilizer(Stored):
         sizes = cast(Array, rows.known)
         pooled, (low, high) = np.average(rows.x, weights=sizes, keepdims=True), self.function.bounds
         distance = min(pooled[0] - low, high - pooled[0])
-        return sizes * distance**2 / (self.function.typical * self.function(pooled))
+        # Between two bounds, the variance also falls toward the further one.
+        return (
+            sizes
+            * distance**2
+            * (1 - distance / (high - low) if distance < np.inf else 1)
+            / (self.function.typical * self.function(pooled))
+        )
+
+    def leaves_scatter(self, rows: Rows) -> bool:
+        """Whether sigma is more than a function of `x` and the size."""
+        return (
+            self._scatter(rows[(rows.sigma > 0) & (self.function(rows.x) > 0)]) > _ROUNDING_VARIANCE
+        )
+
+    def _scatter(self, rows: Rows) -> float:
+        return float(
+            np.var(np.log(cast(Array, rows.known) / self.function(rows.x)) + 2 * np.log(rows.sigma))
+        )
+
+    def ignores_sizes(self, rows: Rows) -> bool:
+        """Whether the variance clearly fails to fall halfway as fast as one over the size."""
+        rows = rows[(rows.sigma > 0) & (self.function(rows.x) > 0)]
+        log_sizes = np.log(cast(Array, rows.known))
+        if len(rows) <= MIN_ROWS or np.ptp(log_sizes) == 0:
+            return False
+        line = stats.linregress(log_sizes, 2 * np.log(rows.sigma) - np.log(self.function(rows.x)))
+        return bool(line.slope + 0.5 > _SLOPE_HURDLE * line.stderr)
 
     def _padded(self, rows: Rows) -> Array:
         """`x` moved so that its transform is nearly unbiased: a quarter of an event, for counts."""
@@ -117,10 +147,11 @@ class Stabilizer(Stored):
     def _choose_power(self, rows: Rows, has_sizes: bool) -> float:
         """Whether the scatter of sigma about the function is real, or only its own noise."""
         sizes = cast(Array, rows.known)
-        scatter = float(np.var(np.log(sizes * rows.sigma**2 / self.function(rows.x))))
-        if self.function.is_constant and scatter < _ROUNDING_VARIANCE:
+        scatter = self._scatter(rows)
+        if (self.function.is_constant and scatter < _ROUNDING_VARIANCE) or self.ignores_sizes(rows):
             return 1.0
-        noise = _ROUNDING_VARIANCE
+        # Rounding is uniform over a step, and the log of the variance doubles its effect.
+        noise = _ROUNDING_VARIANCE + np.mean((rounding_step(rows.sigma) / rows.sigma) ** 2) / 3
         if has_sizes and (sizes >= 2).all() and (sizes == np.rint(sizes)).all():
             noise += _SKEW_ALLOWANCE * polygamma(1, (sizes - 1) / 2).mean()
         expected = round((1 - noise / max(scatter, noise)) * (len(_POWERS) - 1))
@@ -145,3 +176,13 @@ class Stabilizer(Stored):
 def _tied_end(x: Array, end: Callable[[Array], Any], default: float) -> float:
     """The extreme of rows that have no spread and lie beyond all others, if several share it."""
     return float(end(x)) if len(x) and np.sum(x == end(x)) > 1 else default
+
+
+def rounding_step(sigma: Array) -> float:
+    """The step that sigma was rounded to, or zero."""
+    distinct = np.unique(sigma)
+    if not 1 < len(distinct) < len(sigma) / 2:
+        return 0.0
+    # Rounding is to a power of ten, which tells it from a few true values.
+    step = 10 ** np.round(np.log10(np.diff(distinct).min()))
+    return float(step) if np.allclose(distinct / step, np.rint(distinct / step), 0, 1e-3) else 0.0

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
@@ -31,6 +32,9 @@ _DISCRETE_SHARE = 0.05
 _POOLING_STEPS = 6
 # Variances follow the sample size only if its slope is this many standard errors from zero.
 _SIZE_HURDLE = 4.0
+# Covariates read the noise of the variances if they leave under this share of it, which chance does
+# not do with this many rows. Those are blamed that explain this share of what the best one does.
+_READING_SHARE, _LEAST_ROWS_TO_BLAME = 0.5, 100
 # Sigmas count as rounded or discrete if this share of them repeat another.
 _TIED_SHARE = 0.05
 
@@ -77,12 +81,7 @@ def fit_variance_prior(
     variance: Array, df: Array, covariates: Array, *, may_follow_df: bool = False
 ) -> VariancePrior:
     """All `df` are positive and finite, and some variance is positive."""
-    squares, is_zero = variance * df, variance == 0
-    # Equal values differ by less than the data resolve: take half the least sum that is seen.
-    floored = np.where(is_zero, squares[~is_zero].min() / 2 / df, variance)
-    floored = np.maximum(floored, _LEAST_OVER_MEDIAN * np.median(floored))
-    logs = np.log(floored) - digamma(df / 2) + np.log(df / 2)
-
+    logs, is_zero = _log_variances(variance, df), variance == 0
     shapes = _trend_shapes(covariates)
     columns = [shape(covariates) for shape in shapes]
     follows_df = may_follow_df and _follows_size(logs, df, columns)
@@ -100,6 +99,40 @@ def fit_variance_prior(
     parts = np.split(coef[1:], np.cumsum([each.shape[1] for each in columns], dtype=int))
     trends = (replace(s, values=s.values @ part) for s, part in zip(shapes, parts, strict=False))
     return VariancePrior(prior_df, coef[0], tuple(trends), coef[-1] if follows_df else 0.0)
+
+
+def _log_variances(variance: Array, df: Array) -> Array:
+    """Unbiased for the logs of the true variances."""
+    squares, is_zero = variance * df, variance == 0
+    # Equal values differ by less than the data resolve: take half the least sum that is seen.
+    floored = np.where(is_zero, squares[~is_zero].min() / 2 / df, variance)
+    floored = np.maximum(floored, _LEAST_OVER_MEDIAN * np.median(floored))
+    return np.log(floored) - digamma(df / 2) + np.log(df / 2)
+
+
+def covariates_that_read_variances(
+    variance: Array, df: Array, covariates: Array
+) -> tuple[int, ...]:
+    """Those around which the log variances vary less than their own noise allows."""
+    logs = _log_variances(variance, df)
+
+    def left(columns: list[Array]) -> float:
+        _, residuals, n_coef = _least_squares(logs, columns)
+        return float(residuals @ residuals / (len(df) - n_coef))
+
+    # Ranks make any increasing function of the variance a smooth one.
+    ranks = stats.rankdata(covariates, axis=0)
+    columns = {shape.column: shape(ranks) for shape in _trend_shapes(ranks)}
+    total = left([]) if columns else 0.0
+    noise = min(polygamma(1, df / 2).mean(), total)
+    if (
+        len(df) < _LEAST_ROWS_TO_BLAME
+        or not columns
+        or left(list(columns.values())) >= _READING_SHARE * noise
+    ):
+        return ()
+    gains = {index: total - left([column]) for index, column in columns.items()}
+    return tuple(i for i, gain in gains.items() if gain >= _READING_SHARE * max(gains.values()))
 
 
 def _toward_pooled(design: Array, coef: Array, variance: Array, weights: Array) -> Array:

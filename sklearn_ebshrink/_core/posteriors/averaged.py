@@ -13,14 +13,17 @@ from ..data.units import Training
 from ..mixtures.floor import DensityFloor
 from ..mixtures.likelihood import likelihood_cells
 from ..mixtures.row_mixtures import RowMixtures
-from ..mixtures.student import n_noise_nodes, noise_nodes
+from ..mixtures.student import mixed_log_likelihoods, n_noise_nodes, noise_nodes
 from ..regression.least_squares import Basis
 from ..regression.location_scale import LocationScale, Spread
 from ..utils.arrays import Array
+from ..utils.blocks import matrix_slices
 from .evidence import Residuals
+from .models import Models
+from .strata import NullStrata
 from .weighing import MAX_EVIDENCE_CELLS, MAX_EVIDENCE_ROWS, LazyModels
 
-# A curve in the spread takes about this many parameters.
+# A curve takes about this many parameters.
 _PARAMETERS_PER_CURVE = 3
 
 
@@ -32,7 +35,7 @@ class AveragedPosterior(LazyModels):
     zero: float  # the user's, in standard units
     floor: DensityFloor
     robust: bool  # whether the normal family leaves outliers alone, as the others always do
-    center_variance: float | None
+    has_intercept: bool
     on_true_sigma: bool
     n_nodes: int
 
@@ -43,7 +46,7 @@ class AveragedPosterior(LazyModels):
         *,
         any_shape: bool,
         robust: bool,
-        center_variance: float | None = None,
+        has_intercept: bool = True,
     ) -> AveragedPosterior:
         rows = spaced_sample(data.rows, MAX_EVIDENCE_ROWS)
         if isinstance(spread := location_scale.scale, Spread):
@@ -65,7 +68,7 @@ class AveragedPosterior(LazyModels):
             -data.units.origin / data.units.scale,
             DensityFloor.for_table(len(rows), np.sqrt(max(excess, 0))),
             robust,
-            center_variance,
+            has_intercept,
             data.dependence.on_true_sigma,
             n_noise_nodes(rows.df is not None),
         )
@@ -75,7 +78,42 @@ class AveragedPosterior(LazyModels):
         return self.n_nodes * (self.models.n_components + 1)
 
     def __call__(self, rows: Rows, for_signs: bool) -> RowMixtures:
-        models, floor, blank = self.models, self.floor, rows.sigma == np.inf
+        models = self.models
+        posterior, log_density = self._average(models, rows, for_signs)
+        if not for_signs or models.null_strata is None:
+            return posterior
+        null = models.null_strata.null_probability(*self._odds_of_zero(rows, log_density))
+        zeros = replace(RowMixtures.normal(*np.zeros((2, len(rows)))), nulls=(0,))
+        return RowMixtures.blend([zeros, posterior], [null, 1 - null])
+
+    def _fit(self, rows: Rows) -> Models:
+        models, rows = super()._fit(rows), spaced_sample(rows)
+        if np.ptp(self._place(rows)[2]) == 0:
+            return models
+        blocks = matrix_slices(len(rows), self.n_nodes * models.n_components)
+        log_density = np.concatenate([self._average(models, rows[b], True)[1] for b in blocks])
+        location, log_odds = self._odds_of_zero(rows, log_density)
+        # The coefficients, the curves, the centre and the spread.
+        n_curves = len(self.location_scale.curves)
+        n_parameters = Basis.of(rows.covariates).size + _PARAMETERS_PER_CURVE * n_curves + 1
+        has_large_effects = bool(np.mean(location**2) > np.median(rows.sigma) ** 2)
+        strata = NullStrata.of(
+            location, log_odds, n_parameters, has_large_effects=has_large_effects
+        )
+        return replace(models, null_strata=strata)
+
+    def _odds_of_zero(self, rows: Rows, log_density: Array) -> tuple[Array, Array]:
+        """The location that each row is expected at, and the log odds that `x` gives to zero."""
+        location, scale, zero = self._place(rows)
+        blank = rows.sigma == np.inf
+        x = np.where(blank, 0, (rows.x - location) / scale - zero)
+        nodes = noise_nodes(np.where(blank, 1, rows.sigma / scale), rows.df)
+        logs = mixed_log_likelihoods(np.zeros(1), np.zeros(1), x, nodes)[0]
+        return -zero * scale, np.where(blank, 0, logs - log_density)
+
+    def _average(self, models: Models, rows: Rows, for_signs: bool) -> tuple[RowMixtures, Array]:
+        """Also return the floored log density of the standardised residuals."""
+        floor, blank = self.floor, rows.sigma == np.inf
         location, scale, zero = self._place(rows)
         x, sigma = (
             np.where(blank, 0, (rows.x - location) / scale),
@@ -84,17 +122,19 @@ class AveragedPosterior(LazyModels):
         nodes = noise_nodes(sigma, rows.df, self.on_true_sigma)
         location_variance = self.location_scale.location_variance(rows) / scale**2
         parts, shares, unexplained = [], [], np.zeros(len(rows))
+        total = floor.log_density(sigma)
         for model, weight in models.weighted(only_normal=not (self.any_shape or for_signs)):
             posterior, log_density = model.posterior(x, nodes, zero, location_variance, blank)
             is_floored = self.robust or model.null_share > 0
             share = np.where(blank | (not is_floored), 1, floor.prior_share(log_density, sigma))
+            total = np.logaddexp(total, np.log(weight) + log_density)
             parts.append(posterior)
             shares.append(weight * share)
             unexplained += weight * (1 - share)
         if unexplained.any():  # a flat prior takes over where a model is under the floor
             parts += [RowMixtures.normal(x, node.sigma) for node in nodes]
             shares += [unexplained * np.exp(node.log_weight) for node in nodes]
-        return RowMixtures.blend(parts, shares).affine(location, scale)
+        return RowMixtures.blend(parts, shares).affine(location, scale), total
 
     def _place(self, rows: Rows) -> tuple[Array, Array | float, Array]:
         """Each row's location and scale, and where they put a mean of zero."""
@@ -113,6 +153,6 @@ class AveragedPosterior(LazyModels):
             self.floor.log_density(cells.sigma),
             self.robust,
             Basis.of(rows.covariates).size - 1 + len(self.location_scale.curves),
-            self.center_variance,
+            self.has_intercept,
             self.on_true_sigma,
         )

@@ -60,7 +60,7 @@ class Residuals(Evidence):
 
     is_robust: bool
     n_coef: int  # in the location, beside its intercept
-    center_variance: float | None  # of the intercept, if it is not to be estimated again
+    has_intercept: bool
     on_true_sigma: bool
 
     def log_likelihoods(self, means: Array, scales: Array) -> Array:
@@ -71,12 +71,12 @@ class Residuals(Evidence):
         cells = self.cells
         # Integrating out a coefficient multiplies by its standard error.
         logs = 0.5 * self.n_coef * np.log(spreads**2 + self.typical_sigma**2)
-        if self.center_variance is None:
+        if self.has_intercept:
             weights = cells.count / (spreads[:, np.newaxis] ** 2 + cells.sigma**2)
             variances = 1 / weights.sum(axis=1)
             centers, logs = weights @ cells.x * variances, logs + 0.5 * np.log(variances)
         else:
-            centers, variances = np.zeros(len(spreads)), np.full(len(spreads), self.center_variance)
+            centers, variances = np.zeros((2, len(spreads)))
         return centers, variances, logs + self.log_likelihoods(centers, spreads) @ cells.count
 
     def grid(self, width: float) -> tuple[Array, Array]:

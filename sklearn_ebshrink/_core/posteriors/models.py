@@ -11,6 +11,7 @@ from ..mixtures.prior import log_likelihoods, normalize_logs
 from ..mixtures.row_mixtures import RowMixtures
 from ..mixtures.student import NoiseNode, mixed_log_likelihoods
 from ..utils.arrays import Array, Mask
+from .strata import NullStrata
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,7 @@ class Models(Stored):
     normal: Weighted
     flexible: Weighted
     flexible_share: float
+    null_strata: NullStrata | None = None
 
     @property
     def has_null(self) -> bool:

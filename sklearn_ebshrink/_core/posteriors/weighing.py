@@ -33,17 +33,20 @@ class LazyModels(Stored, ABC):
     """
 
     state: Rows | Models
-    any_shape: bool  # if not, only signs allow for a prior that is not normal
+    any_shape: bool  # if not, the prior is normal, except that signs allow for exact zeros
 
     @abstractmethod
     def _evidence(self, rows: Rows) -> Evidence: ...
+
+    def _fit(self, rows: Rows) -> Models:
+        return weigh_models(self._evidence(rows), self.any_shape)
 
     @property
     def models(self) -> Models:
         state = self.state
         if isinstance(state, Rows):
             with single_threaded_blas():
-                self.state = state = weigh_models(self._evidence(state), self.any_shape)
+                self.state = state = self._fit(state)
         return state
 
     def __getstate__(self) -> dict[str, Any]:

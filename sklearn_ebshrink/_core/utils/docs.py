@@ -48,7 +48,7 @@ _SHARED = {
         prior_variance_ : float
             The variance of the true means about the centre.
         prior_ : MixturePrior
-            The normal prior of ``mu - covariates @ coef_``.
+            The normal prior of ``mu - covariates @ coef_``. Its methods give the plug-in posterior.
         """,
     "smoothing_parameter": """
         smoothing : "auto", float or list of float, default="auto"
