@@ -107,8 +107,9 @@ def replicate_run(seed: int, prior_df: float, df: float) -> list[float]:
 
 def replicate_lines(runs: int) -> Iterator[list]:
     for prior_df, df in product((4, 20), (2, 4, 10)):
+        count = runs * (5 if df == 2 else 1)  # these have few discoveries to count
         oracle, known, wrong, ours, our_wrong, covered = repeat(
-            replicate_run, runs, prior_df, df
+            replicate_run, count, prior_df, df
         ).mean(axis=0)
         yield [
             prior_df,

@@ -126,7 +126,7 @@ def count_run(seed: int, family: str, n: int, shapes: tuple[float, float]) -> fl
 
 def count_lines(runs: int) -> Iterator[list[str]]:
     for family, shapes in product(("binomial", "poisson"), [(6, 14), (200, 800), (1, 200)]):
-        sizes = {10: 4 * runs, 50: 2 * runs, 500: runs}
+        sizes = {10: 4 * runs, 50: 2 * runs, 500: 2 * runs}
         covered = (repeat(count_run, count, family, n, shapes).mean() for n, count in sizes.items())
         yield [family, f"Beta{shapes}", *(f"{100 * each:.1f}" for each in covered)]
 

@@ -221,4 +221,4 @@ def _check(rows: Rows, moderator: Moderator) -> list[Finding]:
             findings.append(Finding("covariate_of_variance", covariates=readers))
             rows = replace(rows, covariates=zeroed(rows.covariates, readers))
     rows = replace(rows, sigma=moderator.moderate(rows).sigma)
-    return findings + check_noise(select(rows, rows.sigma > 0))
+    return findings + check_noise(select(rows, (rows.sigma > 0) & (rows.sigma < np.inf)))

@@ -26,7 +26,7 @@ _N_CENTERS, _N_CENTER_PASSES, _CENTER_REACH = 13, 4, 4.0
 # The first pass reaches this many standard errors of the normal approximation.
 _FIRST_REACH = 8.0
 # The quadrature is costly, and two parameters need few cells.
-_QUADRATURE_CELLS = 300
+_QUADRATURE_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,9 @@ class CountEvidence(Evidence):
     def without_outliers(self) -> Self:
         near = is_inlier(self.cells)
         return replace(
-            self, cells=thin(self.cells[near], _QUADRATURE_CELLS), log_floor=self.log_floor[:0]
+            self,
+            cells=thin(self.cells[near], _QUADRATURE_CELLS, as_evidence=True),
+            log_floor=self.log_floor[:0],
         )
 
 

@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 
 from .._core.data.table import take_rows
 from .._core.utils.arrays import Array, Indices, with_nan_for_missing
-from .._core.utils.blocks import slices
+from .._core.utils.blocks import matrix_slices, slices
 from .._core.utils.parameters import check_number
 from ._base import with_method
 
@@ -25,7 +25,7 @@ _POOLED_DRAWS, _N_KNOTS = 4_000_000, 4000
 # The other rows share this many draws, but each gets at least this many.
 _DRAW_BUDGET, _LEAST_DRAWS = 50_000_000, 100
 # Draws that are held at once.
-_BLOCK_DRAWS = 2**21
+_BLOCK_DRAWS = 2**20
 
 
 class Ranks(NamedTuple):
@@ -114,7 +114,8 @@ def rank(
         values = np.vstack([part for _, part in draws(contenders, n_samples)])
         ranks = _joint_ranks(values, random)
         if others:
-            ranks += others.count_above(values, random)
+            for block in matrix_slices(*values.shape):
+                ranks[block] += others.count_above(values[block], random)
         result[contenders] = _summarize(ranks, top, coverage)
     return Ranks(result[:, 0], result[:, 1:3], result[:, 3])
 

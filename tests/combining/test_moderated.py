@@ -127,3 +127,8 @@ def test_sigmas_that_are_only_rounding_error_do_not_bend_the_prior():
     expected = quick().fit(X[3:]).prior_df_
     X[:3, 1] = 1e-16
     assert quick().fit(X).prior_df_ == pytest.approx(expected)
+
+
+def test_without_any_degrees_of_freedom_there_is_nothing_to_fit():
+    with pytest.raises(ValueError, match="at least 3 usable rows"):
+        quick().fit(np.column_stack([sample()[0], np.zeros(200)]))

@@ -67,12 +67,14 @@ class Moderator(Stored):
         sigma = self.unit * np.sqrt(own_share * own + (1 - own_share) * scale)
         is_exact = (rows.sigma == 0) & (df > 0) & (not self.zero_is_noise)
         sigma = np.where(is_exact | (rows.sigma == np.inf) | (df == _LARGEST_DF), rows.sigma, sigma)
+        if self.prior.df == 0:  # no row told of the variances, so nothing stands in for a sigma
+            sigma = np.where(df == 0, np.inf, sigma)
         return replace(rows, sigma=sigma, df=df, known=self.unit * np.sqrt(scale))
 
     def with_total_df(self, rows: Rows) -> Rows:
         """``(x - mu) / sigma`` is Student's t on the row's and the prior's degrees of freedom."""
         df = np.minimum(cast(Array, rows.df) + self.prior.df, _LARGEST_DF)
-        return replace(rows, df=np.where(np.isnan(df), _LARGEST_DF, df), known=None)
+        return replace(rows, df=np.where(df > 0, df, _LARGEST_DF), known=None)
 
     def pooled_sigma(self, rows: Rows) -> Array:
         """The prior's sigma, except where the row's own is known."""

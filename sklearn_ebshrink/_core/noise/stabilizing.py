@@ -19,8 +19,9 @@ from ..data.units import SIGMA_LIMITS, Units
 from ..regression.least_squares import Basis, RegressionData
 from ..regression.prior_variance import by_likelihood
 from ..utils.arrays import Array
-from .variance_function import VarianceFunction, fit_variance_function
+from .variance_function import VarianceFunction
 from .variance_prior import zero_sigmas_are_noise
+from .variance_regression import fit_variance_function
 
 # How much a row's own sigma may count, as a power of its ratio to the variance function's.
 _POWERS = np.linspace(0, 1, 5)
@@ -30,7 +31,7 @@ _POWER_HURDLE = 3.0
 _ROUNDING_VARIANCE = 0.01
 # Skewed data make a sample variance about this many times as noisy as normal data do.
 _SKEW_ALLOWANCE = 2.0
-# In standard errors.
+# Sigma fails to fall with the size only if its slope is this many standard errors too high.
 _SLOPE_HURDLE = 4.0
 # Far more than matter, and far fewer than floats hold.
 _SIGMA_DIGITS = 10
