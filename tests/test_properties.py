@@ -36,7 +36,7 @@ def test_finite_row_wise_and_harmless_to_the_input(estimator, X):
 
 
 @every_estimator
-@quick
+@settings(quick, max_examples=4)  # the contract tests try three more changes of units
 @given(
     seed=st.integers(0, 999),
     power=st.floats(-12, 12),

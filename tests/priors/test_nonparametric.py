@@ -27,7 +27,8 @@ def test_near_the_oracle(prior):
     assert mse(shrink(NPMLE(), X), mu) < 1.01 * mse(oracle, mu)
 
 
-@pytest.mark.parametrize("model", [NPMLE(), CLOSE()])
+# The intervals do not depend on the smoothing, so it need not be searched.
+@pytest.mark.parametrize("model", [NPMLE(0.3), CLOSE(smoothing=0.3)])
 @pytest.mark.parametrize("shape", ["heavy-tailed", "skewed", "many-peaked"])
 def test_coverage(model, shape):
     covered = []
