@@ -36,7 +36,7 @@ WEINSTEIN = {
         [0.288, 0.168, 0.349],
         [0.276, 0.283, 0.175],
     ),
-    "Nonparametric EB (`NEST`)": (eb.NEST(), [0.508, 0.212, 0.372], None),
+    "Nonparametric EB (`NEST`)": (eb.NEST(sigma_kernel="linear"), [0.508, 0.212, 0.372], None),
 }
 TIE_ORDERS = {"Monotone SURE, mean": "closeness", "Group-linear, dynamic": "row"}
 TAN_METHODS = [

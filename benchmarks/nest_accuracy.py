@@ -1,4 +1,4 @@
-"""Default NEST beside the published mean squared errors of both versions of its paper."""
+"""The paper's NEST beside the published mean squared errors of both versions of its paper."""
 
 from collections.abc import Callable, Iterator
 
@@ -20,7 +20,8 @@ FIRST_PUBLISHED = {
 
 def run(seed: int, make: Callable, n: int, prior: str, top: float) -> list[float]:
     X, mu, oracle = make(n, prior=prior, sigma_max=top, random_state=seed)
-    return [mse(NEST(preserve_sign=prior == "sparse").fit(X).predict(X), mu), mse(oracle, mu)]
+    model = NEST(sigma_kernel="linear", preserve_sign=prior == "sparse")
+    return [mse(model.fit(X).predict(X), mu), mse(oracle, mu)]
 
 
 def lines(make: Callable, settings: list, published: dict, runs: int) -> Iterator[list]:

@@ -9,7 +9,7 @@ from .common import print_table, read
 # With the published share for the years 2004 to 2006.
 METHODS = {
     "Raw": (eb.DummyShrinker(), 0.12),
-    "NEST": (eb.NEST(), 0.26),
+    "NEST": (eb.NEST(sigma_kernel="linear"), 0.26),
     "Pooled": (eb.PooledTweedie(), 0.15),
     "Scaled": (eb.ScaledTweedie(), 0.12),
     "2 groups": (eb.GroupedTweedie(n_groups=2), 0.15),

@@ -6,7 +6,11 @@ import sklearn_ebshrink as eb
 
 from .common import parse_runs, print_table, repeat, with_error
 
-METHODS = {"Raw": eb.DummyShrinker(), "`PooledTweedie`": eb.PooledTweedie(), "`NEST`": eb.NEST()}
+METHODS = {
+    "Raw": eb.DummyShrinker(),
+    "`PooledTweedie`": eb.PooledTweedie(),
+    "`NEST`": eb.NEST(sigma_kernel="linear"),
+}
 
 
 def run(seed: int, two_centers: bool) -> list[np.ndarray]:

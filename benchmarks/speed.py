@@ -21,10 +21,46 @@ def two_point(n: int) -> eb.datasets.Simulation:
     return eb.datasets.make_nest(n, prior="two_point", random_state=0)
 
 
+def peer_seconds(X: np.ndarray, repeats: int = 3) -> float:
+    peer = VarianceBasedLikelihoodEstimator(method="REML")
+    design = np.column_stack([np.ones(len(X)), X[:, 2:]])
+    return seconds(lambda: peer.fit(y=X[:, :1], v=X[:, 1:2] ** 2, X=design), repeats)
+
+
+def heavy_tailed_lines() -> Iterator[list[str]]:
+    random = np.random.default_rng(0)
+    sigma = random.uniform(0.1, 2.5, 10**6)
+    X = np.column_stack([random.normal(random.standard_t(3, 10**6), sigma), sigma])
+    yardstick, model = peer_seconds(X), eb.AutoShrinker().fit(X)
+    calls = {
+        f"`{m!r}`, fit and predict": partial(shrink, m) for m in (eb.NEST(), eb.NPMLE(), model)
+    }
+    calls |= {
+        f"its `{name}`": getattr(model, name) for name in ("predict_interval", "predict_lfsr")
+    }
+    for name, call in calls.items():
+        time = seconds(partial(call, X))
+        yield [
+            f"A million rows, t(3) means: {name}".replace("()", ""),
+            f"{time:.2f}",
+            f"{time / yardstick:.2f}",
+        ]
+
+
+def covariate_lines() -> Iterator[list[str]]:
+    for n, width in ((5000, 60), (10**6, 10)):
+        random = np.random.default_rng(0)
+        sigma, covariates = random.uniform(0.5, 1.5, n), random.normal(size=(n, width))
+        mu = random.normal(covariates @ random.normal(0, width**-0.5, width))
+        X = np.column_stack([random.normal(mu, sigma), sigma, covariates])
+        time = seconds(partial(shrink, eb.AutoShrinker(), X), 2)
+        name = f"{n:,} rows, {width} covariates: `AutoShrinker`, fit and predict"
+        yield [name, f"{time:.2f}", f"{time / peer_seconds(X, 1):.2f}"]
+
+
 def million_lines() -> Iterator[list]:
     X, mu, oracle = two_point(10**6)
-    peer = VarianceBasedLikelihoodEstimator(method="REML")
-    yardstick = seconds(lambda: peer.fit(y=X[:, :1], v=X[:, 1:] ** 2, X=np.ones((len(X), 1))))
+    yardstick = peer_seconds(X)
     yield ["PyMARE, REML fit", f"{yardstick:.2f}", "1", ""]
     for model in (eb.FayHerriot(), eb.NEST(), eb.NPMLE(), eb.AutoShrinker()):
         time = seconds(partial(shrink, model, X))
@@ -78,6 +114,8 @@ def sample_lines() -> Iterator[list[str]]:
 if __name__ == "__main__":
     header = ["Estimator", "Seconds", "Over PyMARE's", "MSE over the oracle's"]
     print_table("A million rows", header, million_lines())
+    harder = [*heavy_tailed_lines(), *covariate_lines()]
+    print_table("Harder tables", ["Call", "Seconds", "Over PyMARE's"], harder)
     print_table("500 rows", ["Estimator", "Milliseconds"], small_lines())
     print_table("5,000 rows", ["Estimator", "Seconds", "MSE"], adaptive_lines())
     header = ["Estimator", "Rows", "Seconds, one job", "Two jobs", "Same results"]

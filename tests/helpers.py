@@ -11,6 +11,7 @@ KERNEL = [
     eb.NEST(),
     eb.NEST(algorithm="binned"),
     eb.NEST(preserve_sign=True),
+    eb.NEST(sigma_kernel="log", algorithm="binned"),
     eb.PooledTweedie(),
     eb.ScaledTweedie(),
     eb.GroupedTweedie(),
@@ -74,6 +75,11 @@ def sample(n=200, seed=0, estimator=None):
     if estimator is not None and estimator._uses_covariates:
         columns += [np.ones(n)] * (estimator._first_covariate - 2) + [covariate]
     return np.column_stack(columns), mu
+
+
+def in_order_of_sigma(X):
+    """Folds are drawn on rows in this order, so a shuffled KFold then gives the same ones."""
+    return X[np.argsort(X[:, 1])]
 
 
 def mse(estimate, mu):

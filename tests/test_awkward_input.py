@@ -129,6 +129,13 @@ def test_sorting_the_rows_changes_no_estimate_given_their_folds(estimator, colum
     assert_allclose(shrink(with_folds(estimator, folds[order]), X[order]), expected, atol=1e-5)
 
 
+def test_the_order_of_rows_changes_nothing(estimator):
+    X, _ = sample(120, estimator=estimator)
+    X[:60, 1] = X[:60, 1].round(1)
+    order = np.random.default_rng(0).permutation(len(X))
+    assert_allclose(shrink(estimator, X[order]), shrink(estimator, X)[order], atol=1e-6)
+
+
 def test_duplicate_rows_in_one_fold_keep_most_of_the_gain(estimator):
     (X, mu), folds = sample(), np.arange(200) % 3
     doubled = shrink(with_folds(estimator, np.repeat(folds, 2)), np.repeat(X, 2, axis=0))

@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sklearn_ebshrink as eb
 
-from .helpers import SHRINKERS, over, sample, shrink
+from .helpers import SHRINKERS, in_order_of_sigma, over, sample, shrink
 
 estimator = over(SHRINKERS)
 QUICK = [
@@ -64,7 +64,7 @@ def test_cross_val_score_without_y(estimator):
 
 
 def test_grid_search_agrees_with_the_built_in_search():
-    X, _ = sample()
+    X = in_order_of_sigma(sample()[0])
     grid = {"bandwidth": [0.4, 0.6, 0.9], "sigma_bandwidth": [0.1, 0.3]}
     outer = GridSearchCV(eb.NEST(), grid, cv=KFold(5, shuffle=True, random_state=0)).fit(X)
     inner = eb.NEST(**grid, se_penalty=0).fit(X)

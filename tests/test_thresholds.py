@@ -87,13 +87,15 @@ def test_a_shortcut_costs_little(monkeypatch, threshold, model, order):
     ],
 )
 def test_a_shortcut_for_counts_costs_little(monkeypatch, threshold, value, model):
-    X, target = simulate("poisson", N_ROWS, 0)
-    target = target if isinstance(model, eb.CountNPMLE) else np.log(target)
-    order = np.argsort(X[:, 0] / X[:, 1])
-    full, short = (
-        error_with(monkeypatch, threshold, at, model, X[order], target[order])
-        for at in (ABOVE, value)
-    )
+    # On one table, the search can fall on either of two near candidates by chance.
+    errors = []
+    for seed in range(4):
+        X, target = simulate("poisson", N_ROWS, seed)
+        target = target if isinstance(model, eb.CountNPMLE) else np.log(target)
+        errors.append(
+            [error_with(monkeypatch, threshold, n, model, X, target) for n in (ABOVE, value)]
+        )
+    full, short = np.mean(errors, axis=0)
     assert short < 1.03 * full
 
 

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, Self, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import run_tasks
 from ..priors import CLOSE, NPMLE
 from ._base import BaseStack
+from ._fallback import SpreadFallback
 from ._inner import check_shrinker, fit_copy, share_columns
 from ._stacking import StackedRule, held_out_terms
 
@@ -28,9 +30,9 @@ def default_candidates() -> list[tuple[str, BaseShrinker]]:
     return [
         ("normal", CLOSE("normal", curves=False)),
         ("close_normal", CLOSE("normal")),
-        ("smooth_npmle", NPMLE(smoothing=0.4)),
-        ("close_npmle", CLOSE(smoothing=0.15)),
-        ("npmle", NPMLE(smoothing=0.0)),
+        ("smooth_npmle", NPMLE(smoothing=0.4, widen_rare=True)),
+        ("close_npmle", CLOSE(smoothing=0.15, widen_rare=True)),
+        ("npmle", NPMLE(smoothing=0.0, widen_rare=True)),
     ]
 
 
@@ -160,6 +162,11 @@ class AutoShrinker(BaseStack):
     def _has_posterior(self) -> bool:
         return all(c == "drop" or has_posterior(c) for c in self._given_candidates().values())
 
+    @property
+    def _n_prior_components(self) -> int:
+        used = compress(self.estimators_, self.weights_)
+        return sum(getattr(each, "_n_prior_components", 1) for each in used)
+
     def _fit_rule(self, data: Training) -> StackedRule:
         self._check_search_parameters()
         candidates = self._candidates()
@@ -185,8 +192,12 @@ class AutoShrinker(BaseStack):
         rule = StackedRule.of(self.estimators_, self.weights_, left_out)
         if self.estimators is not None:
             return rule
-        weights = self._posterior_weights()
-        return replace(rule, for_posterior=StackedRule.of(self.estimators_, weights, left_out))
+        curved = cast(CLOSE, self.estimators_[list(candidates).index("close_normal")])
+        return replace(
+            rule,
+            for_posterior=StackedRule.of(self.estimators_, self._posterior_weights(), left_out),
+            fallback=SpreadFallback.of(curved, data.rows),
+        )
 
     def _posterior_weights(self) -> Array:
         """For the default candidates. The posterior of a free prior weighs all shapes itself."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.base.posterior import PosteriorShrinker
 from .._core.data.rows import Rows
-from .._core.data.sampling import spaced_positions
+from .._core.data.sampling import covering_positions
 from .._core.data.table import column_label
 from .._core.data.units import Training, Units, UserUnits
 from .._core.noise.findings import Finding, covariates_at_fault, safe_dependence
@@ -73,7 +73,8 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         max_rows: int | None = None,
     ) -> None:
         """Set the weights and their risk. Weak evidence leaves them at `reference`."""
-        sample = _subsample(data, max_rows or _MAX_WEIGHING_ROWS)
+        size = max_rows or _MAX_WEIGHING_ROWS
+        sample = data.subset(covering_positions(data.rows, size)) if len(data.rows) > size else data
         risks = HeldOutRisks(self._held_out_moments(terms, sample))
         penalty = self.se_penalty * (1 + _FEW_ROWS / len(data.rows))
         self.weights_ = risks.best_weights(penalty, reference, eligible)
@@ -96,11 +97,3 @@ def _leaderboard(
         "weight": weights,
     }
     return {title: column[order] for title, column in columns.items()}
-
-
-def _subsample(data: Training, size: int) -> Training:
-    if len(data.rows) <= size:
-        return data
-    chosen, usable = spaced_positions(len(data.rows), size), np.zeros_like(data.usable)
-    usable[np.flatnonzero(data.usable)[chosen]] = True
-    return replace(data, rows=data.rows[chosen], usable=usable)

@@ -36,6 +36,7 @@ def fit_copy(
 
 def share_columns(ensemble: BaseShrinker, member: BaseShrinker) -> None:
     """Let a member take the table that its ensemble was fitted on, names and all."""
+    member._placeholders = ensemble._placeholders
     if hasattr(ensemble, "feature_names_in_"):
         member.feature_names_in_ = ensemble.feature_names_in_[: member.n_features_in_]
     if member.n_features_in_ < ensemble.n_features_in_:

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.base.rule import RescaledRule, stein_risk
+from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows, is_complete, is_noisy, select
 from .._core.data.sampling import spaced_sample
 from .._core.data.table import InputTable
 from .._core.data.units import Training
-from .._core.data.validation import NORMAL_LAYOUT, normal_rows
+from .._core.data.validation import NORMAL_LAYOUT
 from .._core.noise.check import check_name, check_noise
 from .._core.noise.findings import Finding, covariates_at_fault
 from .._core.noise.moderation import Moderator
@@ -146,7 +147,7 @@ class ModeratedShrinker(BaseStack):
         return 3 if self.df is None else 2
 
     def _given_rows(self, table: InputTable) -> Rows:
-        rows = normal_rows(table, use_covariates=True, first_covariate=self._first_covariate)
+        rows = self._normal_rows(table)
         if self.df is None and table.values.shape[1] > 2:
             table.reject_negative(2, self._layout)
             df = table.values[:, 2]
@@ -162,7 +163,7 @@ class ModeratedShrinker(BaseStack):
             check_number("df", self.df, above=0)
         rows = self._given_rows(table)
         self._require_enough_rows(table, rows, is_noisy(rows))
-        finite = select(rows, is_complete(rows) & (rows.sigma < np.inf))
+        finite = in_standard_order(select(rows, is_complete(rows) & (rows.sigma < np.inf)))
         # A covariate that reads the noise would bend the variances' prior, so it is found first.
         moderator = Moderator.of(finite.without_covariates())
         self._findings = _check(spaced_sample(finite), moderator) + check_name(self._column_names)

@@ -18,6 +18,7 @@ from .._core.base.posterior import (
 )
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
+from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training, Units, UserUnits
@@ -154,6 +155,11 @@ class RegressorShrinker(PosteriorShrinker):
     def _has_posterior(self) -> bool:
         return self.shrinker is None or has_posterior(self.shrinker)
 
+    @property
+    def _sorts_rows(self) -> bool:
+        # A given regressor may have unshuffled folds of its own, which sorted rows would spoil.
+        return self.regressor is None and super()._sorts_rows
+
     def _units(self, rows: Rows) -> Units:
         return UserUnits()  # the inner estimators' parameters are in the user's units
 
@@ -175,9 +181,10 @@ class RegressorShrinker(PosteriorShrinker):
             tasks = ((regressor, rows[labels != fold]) for fold in range(len(folds)))
             self.regressors_ = run_tasks(fit_weighted, tasks, self.n_jobs, verbose=self.verbose)
         prediction = CrossFit(folds, tuple(self.regressors_))
-        self.shrinker_ = fit_copy(
-            shrinker, _residuals(rows, map_blocks(prediction, rows)), data.dependence
-        )
+        residuals = _residuals(rows, map_blocks(prediction, rows))
+        if shrinker._sorts_rows:
+            residuals = in_standard_order(residuals)
+        self.shrinker_ = fit_copy(shrinker, residuals, data.dependence)
         self.collapsed_ = self.shrinker_.collapsed_
         return ResidualRule(prediction, self.shrinker_.rule_)
 

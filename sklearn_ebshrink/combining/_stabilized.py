@@ -16,11 +16,12 @@ from .._core.base.posterior import (
     posterior_in_user_units,
 )
 from .._core.base.shrinker import BaseShrinker
+from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows, is_complete, is_noisy, select
 from .._core.data.sampling import spaced_sample
 from .._core.data.table import InputTable
 from .._core.data.units import Training, Units, UserUnits
-from .._core.data.validation import NORMAL_LAYOUT, normal_rows, warn_if_events_are_rare
+from .._core.data.validation import NORMAL_LAYOUT, warn_if_events_are_rare
 from .._core.noise.check import check_name, check_noise
 from .._core.noise.findings import Finding, safe_dependence
 from .._core.noise.stabilizing import Stabilizer, rounding_step
@@ -121,7 +122,7 @@ class StabilizedShrinker(PosteriorShrinker):
         return UserUnits()
 
     def _given_rows(self, table: InputTable) -> Rows:
-        rows = normal_rows(table, use_covariates=self._uses_covariates, first_covariate=3)
+        rows = self._normal_rows(table)
         if table.values.shape[1] == 2:
             return replace(rows, known=np.broadcast_to(1.0, len(rows)))
         table.reject_negative(2, self._layout)
@@ -132,7 +133,7 @@ class StabilizedShrinker(PosteriorShrinker):
     def _training_rows(self, table: InputTable) -> Rows:
         rows = self._given_rows(table)
         self._require_enough_rows(table, rows, is_noisy(rows))
-        finite = select(rows, is_complete(rows) & (rows.sigma < np.inf))
+        finite = in_standard_order(select(rows, is_complete(rows) & (rows.sigma < np.inf)))
         self._stabilizer = Stabilizer.of(finite, has_sizes=table.values.shape[1] > 2)
         self.sigma_weight_ = self._stabilizer.own_power
         self._findings = self._check_given_rows(table, spaced_sample(finite))

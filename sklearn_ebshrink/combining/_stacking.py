@@ -21,6 +21,7 @@ from .._core.tuning.moments import HeldOutMoments
 from .._core.tuning.scoring import TemperedScoring
 from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
+from ._fallback import SpreadFallback
 from ._inner import fit_copy, rows_for
 
 # Relative to the raw risk: among candidates that fit the same rule, the earliest gets the weight.
@@ -40,6 +41,7 @@ class StackedRule(Stored):
     uses_covariates: tuple[bool, ...]
     left_out: tuple[int, ...]  # covariates that the rules see as zero
     for_posterior: StackedRule | None = None  # other weights, where the posterior has its own
+    fallback: SpreadFallback | None = None
 
     @staticmethod
     def of(
@@ -51,11 +53,17 @@ class StackedRule(Stored):
 
     @property
     def n_components(self) -> int:
-        return sum(map(count_components, (self.for_posterior or self).rules))
+        spare = [self.fallback.rule] if self.fallback else []
+        return sum(map(count_components, [*(self.for_posterior or self).rules, *spare]))
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         shifts, slopes = zip(*(rule.shift(part) for rule, part in self._with(rows)), strict=True)
-        return self._average(shifts), self._average(slopes)
+        shift, slope = self._average(shifts), self._average(slopes)
+        if self.fallback and (moved := (share := self.fallback.share(rows)) > 0).any():
+            own_shift, own_slope = self.fallback.rule.shift(self._screened(rows[moved]))
+            shift[moved] += share[moved] * (own_shift - shift[moved])
+            slope[moved] += share[moved] * (own_slope - slope[moved])
+        return shift, slope
 
     def center(self, covariates: Array) -> Array:
         covariates = zeroed(covariates, self.left_out)
@@ -67,10 +75,17 @@ class StackedRule(Stored):
     def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
         stack = self.for_posterior or self
         parts = [posterior_in_user_units(rule, part, for_signs) for rule, part in stack._with(rows)]
-        return RowMixtures.blend(parts, stack.weights.tolist())
+        posterior = RowMixtures.blend(parts, stack.weights.tolist())
+        if self.fallback and (share := self.fallback.share(rows)).any():
+            own = posterior_in_user_units(self.fallback.rule, self._screened(rows), for_signs)
+            return RowMixtures.blend([posterior, own], [1 - share, share])
+        return posterior
+
+    def _screened(self, rows: Rows) -> Rows:
+        return replace(rows, covariates=zeroed(rows.covariates, self.left_out))
 
     def _with(self, rows: Rows) -> list[tuple[RescaledRule, Rows]]:
-        rows = replace(rows, covariates=zeroed(rows.covariates, self.left_out))
+        rows = self._screened(rows)
         pairs = zip(self.rules, self.uses_covariates, strict=True)
         return [(rule, rows_for(uses, rows)) for rule, uses in pairs]
 

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base.estimator import ColumnEstimator, mean_over_scored_rows
+from .._core.data.ordering import in_standard_order, without_copies
 from .._core.data.rows import Rows
 from .._core.data.table import InputTable, read_table
 from .._core.data.units import Training, Units
 from .._core.data.validation import warn_of_ignored_columns
-from .._core.tuning.search import SearchMixin
+from .._core.tuning.search import SearchMixin, draws_own_folds
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.parallel import map_blocks
 from .._core.utils.parameters import check_option
@@ -61,6 +62,8 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
             rows = replace(
                 Rows.plain(*family.stabilize(observed, known)), observed=observed, known=known
             )
+            if draws_own_folds(self):
+                rows = without_copies(in_standard_order(rows))
             self.rule_ = self._fit_rule(Training(rows, Units(), usable), family)
         return self
 

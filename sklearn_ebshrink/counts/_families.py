@@ -17,7 +17,9 @@ from scipy.special import digamma, polygamma
 
 from .._core.data.table import InputTable
 from .._core.utils.arrays import Array
+from .._core.utils.warn import warn_caller
 from .._stored import Stored
+from ..exceptions import ApproximationWarning
 
 # Anscombe's offset, which keeps the scale smooth at a count of zero.
 _OFFSET = 3 / 8
@@ -36,8 +38,9 @@ class Family(Stored, ABC):
     layout: str
     upper_limit = np.inf
 
+    @abstractmethod
     def check(self, table: InputTable) -> None:
-        """Reject observations that the family cannot produce. Most allow any x >= 0."""
+        """Reject observations that the family cannot produce."""
 
     def weakness(self, x: Array, known: Array) -> str | None:
         """Why a kernel estimate would be poor on these rows, if it would."""
@@ -60,6 +63,9 @@ class Family(Stored, ABC):
 
 class Poisson(Family):
     layout = "Column 0 holds the counts and column 1 their exposures."
+
+    def check(self, table: InputTable) -> None:
+        _reject_events_without_exposure(table, self.layout)
 
     def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
         return np.sqrt((x + _OFFSET) / known), 0.5 / np.sqrt(known)
@@ -109,6 +115,9 @@ class Binomial(Family):
 class NegativeBinomial(Family):
     layout = "Column 0 holds the counts and column 1 their parameter r."
     upper_limit = 0.0
+
+    def check(self, table: InputTable) -> None:
+        _reject_events_without_exposure(table, self.layout)
 
     def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:
         return np.arcsinh(np.sqrt((x + _OFFSET) / known)), 0.5 / np.sqrt(known)
@@ -165,6 +174,25 @@ class Beta(_Continuous):
 
     def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
         return (known - 1) * x / (1 - x) - 1 / np.log(x), 1 / np.log(x)
+
+
+def _reject_events_without_exposure(table: InputTable, layout: str) -> None:
+    """An error, or a warning where the table's own rounding could account for the row."""
+    count, exposure = table.values[:, :2].T
+    if not (unexposed := (count > 0) & (exposure == 0)).any():
+        return
+    given = exposure[~np.isnan(exposure)]
+    # In a column of mostly 0, 1 and 2, a zero is a short exposure that was rounded down.
+    is_coarse = not (given % 1).any() and np.isin([1, 2], given).all() and np.median(given) <= 2
+    if not is_coarse:
+        hint = f"{layout} Mark an unknown exposure with NaN."
+        table.reject(0, unexposed & (count % 1 == 0), "Events with zero exposure", hint)
+    warn_caller(
+        f"{table.owner}: {table.label(1)} is 0 beside a positive count in row {unexposed.argmax()} "
+        f"({unexposed.sum()} of {len(count)} rows are affected). These rows are read as having no "
+        "information. If the exposure was rounded, or the count apportioned, give exact values.",
+        ApproximationWarning,
+    )
 
 
 FAMILIES: dict[str, Family] = {

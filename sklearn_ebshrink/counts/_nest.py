@@ -16,7 +16,7 @@ from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training, Units
 from .._core.smoothing.bandwidths import plane_choices, use_binning
 from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
-from .._core.tuning.search import Grid
+from .._core.tuning.search import Grid, Penalty
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import Tunable, check_number
@@ -214,7 +214,7 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
             replace(data, rows=rows),
             plane_choices(self.bandwidth, self.sigma_bandwidth, rows, unit),
             partial(_held_out_risk, formula, binned),
-            se_penalty=self.se_penalty,
+            penalty=Penalty(self.se_penalty),
         )
         plain = replace(rows, observed=None, known=None)  # the density stores its rows
         density = KernelDensity.fit(

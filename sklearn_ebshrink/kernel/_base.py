@@ -13,12 +13,12 @@ from .._core.base.rule import stein_risk
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.cells import Resolution
 from .._core.data.rows import Rows
-from .._core.data.summaries import typical_mean
+from .._core.data.summaries import mean_of_noisiest, typical_mean
 from .._core.data.ties import Lattice
 from .._core.data.units import Training
 from .._core.smoothing.bandwidths import bandwidth_grid, use_binning
 from .._core.smoothing.density import scoring_points
-from .._core.tuning.search import Grid, SearchMixin
+from .._core.tuning.search import Grid, Penalty, SearchMixin
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import Tunable, candidates, check_flag, check_number
@@ -40,7 +40,10 @@ class Smoother(Protocol):
 
     def log_derivatives(self, train: Rows, test: Rows, grid: Grid) -> tuple[Array, Array]: ...
 
-    def resolution(self, choices: dict[str, Any]) -> Resolution: ...
+    def resolution(self, choices: Any) -> Resolution: ...
+
+    def ends_with_safe_setting(self, choices: Any) -> bool:
+        """Whether the last setting shrinks soundly, so that others must prove themselves to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +85,8 @@ class BaseTweedie(SearchMixin, BaseShrinker):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _choices(self, data: Training) -> dict[str, Any]:
-        """The candidates of each tunable parameter."""
+    def _choices(self, data: Training) -> Any:
+        """The candidates of each tunable parameter, or a list of such grids."""
         automatic = partial(bandwidth_grid, data.rows, n_candidates=_N_BANDWIDTHS)
         return {"bandwidth": candidates("bandwidth", self.bandwidth, automatic, above=0)}
 
@@ -105,10 +108,11 @@ class BaseTweedie(SearchMixin, BaseShrinker):
             choices,
             partial(_held_out_sure, smoother, Lattice.of(rows), self.clip, self.preserve_sign),
             resolution=smoother.resolution(choices) if binned else None,
-            se_penalty=self.se_penalty,
+            penalty=Penalty(self.se_penalty, 0.0, smoother.ends_with_safe_setting(choices)),
         )
         limits = Limits.of(rows, self.clip, self.preserve_sign)
-        return TweedieRule(smoother.fit(rows, binned, **best), limits, typical_mean(rows))
+        center = mean_of_noisiest(rows) if self._mean_follows_sigma else typical_mean(rows)
+        return TweedieRule(smoother.fit(rows, binned, **best), limits, center)
 
 
 def _tweedie(rows: Rows, limits: Limits, first: Array, second: Array) -> tuple[Array, Array]:
@@ -144,7 +148,8 @@ kernel_docs = with_shared_docs(
         Set an estimate to zero if its sign differs from that of `x`. For sparse means.
     se_penalty : float, default=2.0
         The search minimises mean SURE plus this many standard errors, because SURE has heavy
-        tails at small bandwidths. Zero gives the criterion of the paper.
+        tails at small bandwidths. Zero gives the criterion of the paper. The manual gives
+        the standard error that is used when the log kernel takes part.
     """,
     kernel_attributes="""
     bandwidth_ : float

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,12 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.data.cells import Resolution
 from .._core.data.rows import Rows, is_noisy
 from .._core.data.units import Training
-from .._core.smoothing.bandwidths import plane_choices
+from .._core.regression.linear_fit import typical_spread
+from .._core.smoothing.bandwidths import log_choices, plane_choices, suits_linear_kernel
 from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
+from .._core.smoothing.log_density import LogKernelDensity, log_grid_derivatives
+from .._core.smoothing.log_sums import LogKernels
 from .._core.tuning.search import Grid
 from .._core.utils.arrays import Array, as_floats
 from .._core.utils.parameters import Tunable, check_option
 from ._base import BaseTweedie, TweedieRule, kernel_docs
+
+# With more rows, the bias of a wide linear kernel rules it out, and trying it takes long.
+_MAX_ROWS_FOR_WIDE_LINEAR = 100_000
 
 
 @kernel_docs
@@ -31,9 +38,15 @@ class NEST(BaseTweedie):
     Parameters
     ----------
     bandwidth : "auto", float or list of float, default="auto"
-        Width of each row's kernel in `x`, as a multiple of that row's sigma.
+        Width of the kernel in `x`, as a multiple of sigma. With the log kernel, one over 1
+        narrows to 1 for rows whose sigma is small beside the spread of the true means.
     sigma_bandwidth : "auto", float or list of float, default="auto"
-        Width of the kernel in sigma, in the units of sigma.
+        Width of the kernel in sigma, in the units of sigma. With ``sigma_kernel="log"``, it is
+        a width in the natural logarithm of sigma.
+    sigma_kernel : {"auto", "linear", "log"}, default="auto"
+        "linear" is the paper's. "log" weighs rows by closeness in log sigma, and works at any
+        span of sigma. "auto" is "linear" if `sigma_bandwidth` is given, and otherwise lets the
+        search choose. It leaves "linear" out where sigma spans more than about two orders.
     %(kernel_parameters)s
     %(search_parameters)s
 
@@ -42,6 +55,8 @@ class NEST(BaseTweedie):
     %(kernel_attributes)s
     sigma_bandwidth_ : float
         The sigma bandwidth in use.
+    sigma_kernel_ : str
+        The kernel in use. Unless only "linear" was possible, it is in `best_params_` too.
     %(search_attributes)s
     %(shrinker_attributes)s
 
@@ -71,6 +86,7 @@ class NEST(BaseTweedie):
         bandwidth: Tunable = "auto",
         sigma_bandwidth: Tunable = "auto",
         *,
+        sigma_kernel: str = "auto",
         algorithm: str = "auto",
         clip: bool = True,
         preserve_sign: bool = False,
@@ -92,12 +108,26 @@ class NEST(BaseTweedie):
             random_state=random_state,
         )
         self.sigma_bandwidth = sigma_bandwidth
+        self.sigma_kernel = sigma_kernel
 
-    def _choices(self, data: Training) -> dict[str, Any]:
-        return plane_choices(self.bandwidth, self.sigma_bandwidth, data.rows, abs(data.units.scale))
+    def _choices(self, data: Training) -> list[dict[str, Any]]:
+        check_option("sigma_kernel", self.sigma_kernel, ("auto", "linear", "log"))
+        given = self.bandwidth, self.sigma_bandwidth, data.rows
+        linear = partial(plane_choices, *given, abs(data.units.scale))
+        is_auto = self.sigma_kernel == "auto"
+        if self.sigma_kernel == "linear" or (is_auto and not isinstance(self.sigma_bandwidth, str)):
+            self.sigma_kernel_ = "linear"
+            return [linear()]
+        log = log_choices(*given) | {"sigma_kernel": "log"}
+        if is_auto and suits_linear_kernel(data.rows):
+            rival = linear() | {"sigma_kernel": "linear"}
+            if len(data.rows) > _MAX_ROWS_FOR_WIDE_LINEAR and isinstance(self.bandwidth, str):
+                rival["bandwidth"] = rival["bandwidth"][: len(rival["bandwidth"]) // 2]
+            return [rival, log]
+        return [log]
 
     def _smoother(self, data: Training) -> _PlaneSmoother:
-        return _PlaneSmoother(abs(data.units.scale))
+        return _PlaneSmoother(abs(data.units.scale), typical_spread(data.rows))
 
     def marginal_density(self, X: ArrayLike) -> Array:
         """Return the fitted density of `x` given sigma.
@@ -149,24 +179,43 @@ class NEST(BaseTweedie):
         return (tail * units.scale * points.sigma**2 * np.exp(log_hazard)).reshape(at.shape)[()]
 
     @property
-    def _density(self) -> KernelDensity:
-        return cast(KernelDensity, cast(TweedieRule, self.rule_.standard).density)
+    def _density(self) -> KernelDensity | LogKernelDensity:
+        density = cast(TweedieRule, self.rule_.standard).density
+        return cast(KernelDensity | LogKernelDensity, density)
 
 
 @dataclass(frozen=True)
 class _PlaneSmoother:
-    sigma_unit: float  # `sigma_bandwidth` comes in the user's units
+    sigma_unit: float  # a linear `sigma_bandwidth` comes in the user's units
+    spread: float
 
-    def fit(self, rows: Rows, binned: bool, **setting: Any) -> KernelDensity:
-        sigma_bandwidth = setting["sigma_bandwidth"] / self.sigma_unit
-        return KernelDensity.fit(rows, setting["bandwidth"], sigma_bandwidth, binned)
+    def fit(self, rows: Rows, binned: bool, **setting: Any) -> KernelDensity | LogKernelDensity:
+        (bandwidth,), (sigma_bandwidth,) = self._standard(setting)
+        if _is_log(setting):
+            return LogKernelDensity.fit(rows, bandwidth, sigma_bandwidth, self.spread, binned)
+        return KernelDensity.fit(rows, bandwidth, sigma_bandwidth, binned)
 
     def log_derivatives(self, train: Rows, test: Rows, grid: Grid) -> tuple[Array, Array]:
+        if _is_log(grid):
+            return log_grid_derivatives(train, test, LogKernels(*self._standard(grid), self.spread))
         return grid_log_derivatives(train, test, *self._standard(grid))
 
-    def resolution(self, choices: dict[str, Any]) -> Resolution:
-        return search_resolution(*self._standard(choices))
+    def resolution(self, choices: list[dict[str, Any]]) -> Resolution:
+        """The first grid's. If there are two, they start from the same bandwidth."""
+        bandwidths, sigma_bandwidths = self._standard(choices[0])
+        return search_resolution(bandwidths, [np.inf] if _is_log(choices[0]) else sigma_bandwidths)
+
+    def ends_with_safe_setting(self, choices: list[dict[str, Any]]) -> bool:
+        """The widest kernel in log sigma gives a nearly linear rule."""
+        last = choices[-1]
+        is_rising = [np.argmax(widths) == len(widths) - 1 for widths in self._standard(last)]
+        return _is_log(last) and all(is_rising)
 
     def _standard(self, choices: dict[str, Any]) -> tuple[list[float], list[float]]:
-        sigma_bandwidths = np.atleast_1d(choices["sigma_bandwidth"]) / self.sigma_unit
+        unit = 1.0 if _is_log(choices) else self.sigma_unit
+        sigma_bandwidths = np.atleast_1d(choices["sigma_bandwidth"]) / unit
         return np.atleast_1d(choices["bandwidth"]).tolist(), sigma_bandwidths.tolist()
+
+
+def _is_log(choices: dict[str, Any]) -> bool:
+    return choices.get("sigma_kernel") in ("log", ["log"])

@@ -64,6 +64,9 @@ class GroupSmoother:
     def resolution(self, choices: dict[str, Any]) -> Resolution:
         return Resolution(np.min(choices["bandwidth"]) / 2, _LOG_SIGMA_STEP)
 
+    def ends_with_safe_setting(self, choices: dict[str, Any]) -> bool:
+        return False  # wide kernels hardly shrink
+
     def _group_derivatives(
         self, train: Rows, test: Rows, bandwidths: list[float]
     ) -> tuple[Array, Array]:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.base.shrinker import BaseShrinker
+from .._core.data.placeholders import Placeholders
 from .._core.data.rows import Rows
+from .._core.data.table import InputTable
 from .._core.data.units import Training
 from .._core.noise.findings import Finding
 from .._core.utils.docs import with_shared_docs
@@ -41,6 +43,9 @@ class DummyShrinker(BaseShrinker):
 
     def __init__(self, strategy: str = "identity") -> None:
         self.strategy = strategy
+
+    def _find_placeholders(self, table: InputTable) -> Placeholders:
+        return Placeholders()  # the identity returns every `x`
 
     def _noise_findings(self, rows: Rows) -> list[Finding]:
         return []  # a baseline makes no claim about the noise

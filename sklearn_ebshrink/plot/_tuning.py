@@ -37,6 +37,14 @@ class TuningDisplay(Display):
     def __init__(self, cv_results: dict[str, Any], best_params: dict[str, Any]) -> None:
         self.cv_results, self.best_params = cv_results, best_params
 
+    @property
+    def _shown(self) -> dict[str, np.ndarray]:
+        """Each kernel of NEST has a grid of its own, so only the chosen one's is drawn."""
+        columns = {k: np.asarray(v) for k, v in self.cv_results.items() if k != "params"}
+        kernel = self.best_params.get("sigma_kernel")
+        shown = slice(None) if kernel is None else columns["param_sigma_kernel"] == kernel
+        return {name: column[shown] for name, column in columns.items()}
+
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
         """Plot the search of a fitted estimator."""
@@ -46,16 +54,17 @@ class TuningDisplay(Display):
         return cls(estimator.cv_results_, estimator.best_params_).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
-        names = [name for name in self.best_params if len(self._axis(name)[0]) > 1]
+        tuned = [name for name in self.best_params if name != "sigma_kernel"]
+        names = [name for name in tuned if len(self._axis(name)[0]) > 1]
         if len(names) == 2:
             self._draw_surface(ax, *names)
         else:
-            self._draw_curve(ax, (names or list(self.best_params))[0])
+            self._draw_curve(ax, (names or tuned)[0])
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
     def _axis(self, name: str) -> tuple[list[str], np.ndarray, int]:
         """A parameter's tick labels, each candidate's position among them, and the chosen one."""
-        values, positions = np.unique(self.cv_results[f"param_{name}"], return_inverse=True)
+        values, positions = np.unique(self._shown[f"param_{name}"], return_inverse=True)
         return (
             [f"{v:.3g}" for v in values],
             positions,
@@ -65,7 +74,7 @@ class TuningDisplay(Display):
     def _draw_curve(self, ax: Axes, name: str) -> None:
         labels, positions, chosen = self._axis(name)
         order = np.argsort(positions)
-        losses, errors = -self.cv_results["mean_test_score"], self.cv_results["sem_test_score"]
+        losses, errors = -self._shown["mean_test_score"], self._shown["sem_test_score"]
         label = "Mean and standard error"
         ax.errorbar(
             positions[order],
@@ -86,7 +95,7 @@ class TuningDisplay(Display):
             self._axis(up),
         )
         surface = np.full((len(y_labels), len(x_labels)), np.nan)
-        surface[lines, columns] = -self.cv_results["mean_test_score"]
+        surface[lines, columns] = -self._shown["mean_test_score"]
         # The worst candidates would otherwise use up the colours.
         image = ax.imshow(
             surface, cmap="cividis", origin="lower", aspect="auto", vmax=np.quantile(surface, 0.75)

@@ -23,13 +23,14 @@ from .._core.mixtures.likelihood import (
     PriorFit,
     fit_nonparametric,
     likelihood_cells,
+    with_light_components_widened,
 )
 from .._core.mixtures.shift import floored_shift
 from .._core.mixtures.solver import Solver
 from .._core.tuning.scoring import TemperedScoring
 from .._core.tuning.search import Grid, SearchMixin
 from .._core.utils.arrays import Array
-from .._core.utils.parameters import Tunable
+from .._core.utils.parameters import Tunable, check_flag
 
 # Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
 _SEARCH_CELLS = 1000
@@ -54,6 +55,7 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
         self,
         smoothing: Tunable = "auto",
         *,
+        widen_rare: bool = False,
         tol: float = 1e-6,
         max_iter: int = 200,
         cv: Any = 5,
@@ -62,6 +64,7 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
         random_state: Any = 0,
     ) -> None:
         self.smoothing = smoothing
+        self.widen_rare = widen_rare
         self.tol = tol
         self.max_iter = max_iter
         self.cv = cv
@@ -75,6 +78,7 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
 
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
+        check_flag("widen_rare", self.widen_rare)
         # Only the posterior needs to know where zero lies.
         residuals = replace(residuals, rows=replace(residuals.rows, offset=None))
         rows, scoring = residuals.rows, TemperedScoring.of(residuals.rows)
@@ -92,7 +96,11 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
             resolution=RESOLUTION if len(rows) > MAX_ROWS_FITTED_UNBINNED else None,
             prefer_larger="smoothing",
         )
-        return fit(likelihood_cells(rows), best["smoothing"])
+        cells = likelihood_cells(rows)
+        result = fit(cells, best["smoothing"])
+        if self.widen_rare:
+            return replace(result, prior=with_light_components_widened(result.prior, cells))
+        return result
 
 
 def _held_out_sure(

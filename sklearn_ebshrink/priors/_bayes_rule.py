@@ -9,6 +9,7 @@ import numpy as np
 from .._core.data.rows import Rows
 from .._core.data.units import Training
 from .._core.mixtures.floor import DensityFloor
+from .._core.mixtures.likelihood import PriorFit
 from .._core.mixtures.prior import MixturePrior, normalize_logs, posterior
 from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.mixtures.shift import floored_shift
@@ -32,10 +33,11 @@ class BayesRule(Stored):
     n_training_rows: int
     averaged: AveragedPosterior | None = None  # without it, the prior is taken as known
     on_true_sigma: bool = False
+    least_sigma: float = 0.0  # more precise rows see the prior blurred, by what they lack of it
 
     @staticmethod
     def of(
-        prior: MixturePrior,
+        fit: PriorFit,
         floor: DensityFloor,
         location_scale: LocationScale,
         data: Training,
@@ -44,7 +46,15 @@ class BayesRule(Stored):
     ) -> BayesRule:
         averaged = AveragedPosterior.of(data, location_scale, any_shape=any_shape, robust=True)
         on_true_sigma = data.dependence.on_true_sigma
-        return BayesRule(prior, floor, location_scale, len(data.rows), averaged, on_true_sigma)
+        return BayesRule(
+            fit.prior,
+            floor,
+            location_scale,
+            len(data.rows),
+            averaged,
+            on_true_sigma,
+            fit.least_sigma,
+        )
 
     @property
     def n_components(self) -> int:
@@ -52,10 +62,15 @@ class BayesRule(Stored):
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         location, scale = self.location_scale(rows)
-        standard = replace(rows, x=(rows.x - location) / scale, sigma=rows.sigma / scale)
+        sigma, share = rows.sigma / scale, self.location_scale.prior_share(rows)
+        if sigma.min() < self.least_sigma:
+            # Blur and noise add up in the marginal density, and Tweedie's formula scales its slope.
+            share = share * np.minimum(sigma / self.least_sigma, 1) ** 2
+            sigma = np.maximum(sigma, self.least_sigma)
+        standard = replace(rows, x=(rows.x - location) / scale, sigma=sigma)
         rough = self.n_training_rows > _MAX_DOUBLE_PRECISION_ROWS
         shift, slope = floored_shift(self.prior, self.floor, standard, self.on_true_sigma, rough)
-        return scale * shift, slope
+        return share * scale * shift, share * slope
 
     def log_density(self, rows: Rows) -> Array:
         """The floored marginal density of `x`."""

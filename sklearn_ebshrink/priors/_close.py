@@ -8,14 +8,16 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.data.rows import Rows, select
+from .._core.data.rows import Rows
 from .._core.data.units import Training, Units
 from .._core.mixtures.floor import DensityFloor
 from .._core.mixtures.grid import smoothing_candidates
 from .._core.mixtures.likelihood import PriorFit
 from .._core.mixtures.prior import MixturePrior
 from .._core.mixtures.solver import Solution
-from .._core.regression.location_scale import LocationScale, Spread, fit_curves, fit_plane
+from .._core.regression.curves import fit_curves
+from .._core.regression.linear_fit import fit_plane
+from .._core.regression.location_scale import LocationScale, Spread
 from .._core.utils.arrays import Array
 from .._core.utils.blocks import slices
 from .._core.utils.docs import with_shared_docs
@@ -38,6 +40,7 @@ class CLOSE(NonparametricShrinker):
     %(smoothing_parameter)s
     curves : bool, default=True
         If False, `m` is linear in the covariates and `s` is constant.
+    %(widen_rare_parameter)s
     %(solver_parameters)s
     %(search_parameters)s
 
@@ -76,6 +79,7 @@ class CLOSE(NonparametricShrinker):
         smoothing: Tunable = "auto",
         *,
         curves: bool = True,
+        widen_rare: bool = False,
         tol: float = 1e-6,
         max_iter: int = 200,
         cv: Any = 5,
@@ -85,6 +89,7 @@ class CLOSE(NonparametricShrinker):
     ) -> None:
         super().__init__(
             smoothing,
+            widen_rare=widen_rare,
             tol=tol,
             max_iter=max_iter,
             cv=cv,
@@ -98,11 +103,10 @@ class CLOSE(NonparametricShrinker):
     def _fit_rule(self, data: Training) -> BayesRule:
         check_option("prior", self.prior, ("npmle", "normal"))
         check_flag("curves", self.curves)
+        check_flag("widen_rare", self.widen_rare)
         smoothing_candidates(self.smoothing)
-        linear, inliers = fit_plane(data)
-        location_scale = linear.location_scale()
-        if self.curves:
-            location_scale = fit_curves(linear, select(data.rows, inliers), data.dependence)
+        linear, data = fit_plane(data)
+        location_scale = fit_curves(linear, data) if self.curves else linear.location_scale()
         floor = DensityFloor.for_table(len(data.rows), float(location_scale.has_spread))
         if self.prior == "npmle":
             fit = self._fit_prior(_standardize(location_scale, data), floor)
@@ -112,11 +116,15 @@ class CLOSE(NonparametricShrinker):
         self._report(fit)
         self.collapsed_ &= not location_scale.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        return BayesRule.of(fit.prior, floor, location_scale, data, any_shape=self.prior == "npmle")
+        return BayesRule.of(fit, floor, location_scale, data, any_shape=self.prior == "npmle")
+
+    @property
+    def _fitted_location_scale(self) -> LocationScale:
+        return cast(BayesRule, self.rule_.standard).location_scale
 
     @property
     def _has_curves(self) -> bool:
-        location_scale = cast(BayesRule, self.rule_.standard).location_scale
+        location_scale = self._fitted_location_scale
         return bool(location_scale.curves) or isinstance(location_scale.scale, Spread)
 
     def location_scale(self, X: ArrayLike) -> tuple[Array, Array]:
@@ -137,9 +145,7 @@ class CLOSE(NonparametricShrinker):
     def _location_scale(self, rows: Rows) -> tuple[Array, Array]:
         units = self.rule_.units
         with np.errstate(divide="ignore"):  # the curves are level as sigma goes to zero
-            location, scale = cast(BayesRule, self.rule_.standard).location_scale(
-                units.standardize(rows)
-            )
+            location, scale = self._fitted_location_scale(units.standardize(rows))
         return units.restore(location), np.full(len(rows), abs(units.scale)) * scale
 
 

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._core.data.rows import Rows
-from .._core.data.sampling import spaced_sample
+from .._core.data.sampling import covering_sample
 from .._core.data.units import Training
 from .._core.mixtures.floor import DensityFloor
 from .._core.mixtures.likelihood import fit_nonparametric, likelihood_cells
 from .._core.mixtures.shift import floored_shift, posterior_shift
 from .._core.mixtures.solver import Solver
 from .._core.regression.least_squares import Basis, Plane
-from .._core.regression.location_scale import LocationScale, fit_plane
+from .._core.regression.linear_fit import fit_plane
+from .._core.regression.location_scale import LocationScale
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from ._base import NonparametricShrinker
 from ._bayes_rule import BayesRule
 
-# Beyond this, the error in the coefficients is negligible beside any row's noise.
-_MAX_REFINING_ROWS = 100_000
+# Beyond either, the error in the coefficients is negligible beside any row's noise.
+_MAX_REFINING_ROWS, _ROWS_PER_COEFFICIENT = 100_000, 2000
+# Least squares stands unless the fitted prior makes the rows this many times as informative.
+_LEAST_EFFICIENCY = 1.05
 # Refining stops after this many rounds, or when the total log-likelihood gains less than this.
 _MAX_REFINING_ROUNDS, _LEAST_GAIN = 20, 0.01
 # A prior of bare atoms would hold the coefficients where they are.
@@ -40,6 +44,7 @@ class NPMLE(NonparametricShrinker):
     Parameters
     ----------
     %(smoothing_parameter)s
+    %(widen_rare_parameter)s
     %(solver_parameters)s
     %(search_parameters)s
 
@@ -65,21 +70,24 @@ class NPMLE(NonparametricShrinker):
     >>> from sklearn_ebshrink import NPMLE, datasets
     >>> X, _, _ = datasets.make_nest(prior="two_point", random_state=0)
     >>> NPMLE().fit(X).predict([[2.4, 0.4], [2.4, 0.0]]).round(1)
-    array([2.9, 2.4])
+    array([3. , 2.4])
     """
 
     def _fit_rule(self, data: Training) -> BayesRule:
-        linear = fit_plane(data)[0]
+        linear, data = fit_plane(data)
         plane, variance = linear.plane, linear.variance
         floor = DensityFloor.for_table(len(data.rows), np.sqrt(variance))
         if plane.coef.any() and variance > 0 and data.rows.df is None:
-            plane = _refine(plane, data.rows, floor, self._solver)
+            refine = partial(_refine, plane, data.rows, floor, self._solver)
+            plane = data.once(f"plane refined by {self._solver}", refine)
         fit = self._fit_prior(replace(data, rows=plane.residuals(data.rows)), floor)
         self._report(fit)
         intercept, self.coef_ = plane.in_units(data.units)
         self.prior_ = fit.prior.affine(intercept, data.units.scale)
-        location_scale = LocationScale(plane, linear.coef_covariance)
-        return BayesRule.of(fit.prior, floor, location_scale, data, any_shape=True)
+        location_scale = LocationScale(
+            plane, linear.coef_covariance, covariate_range=linear.covariate_range
+        )
+        return BayesRule.of(fit, floor, location_scale, data, any_shape=True)
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:
@@ -87,7 +95,8 @@ def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Pl
 
     When the residuals are far from normal, this is much more precise than least squares.
     """
-    rows = spaced_sample(rows, _MAX_REFINING_ROWS)
+    size = min(_MAX_REFINING_ROWS, _ROWS_PER_COEFFICIENT * (len(plane.coef) + 1))
+    rows = covering_sample(rows, size)
     basis = Basis.of(rows.covariates)
     design, log_floor = basis(rows.covariates), floor.log_density(rows.sigma)
     for _ in range(_MAX_REFINING_ROUNDS):
@@ -95,7 +104,10 @@ def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Pl
         prior = fit_nonparametric(
             likelihood_cells(residuals), _REFINING_SMOOTHING * floor.spread, floor, solver
         ).prior
-        scores = design.T * -floored_shift(prior, floor, residuals)[0] / rows.sigma**2
+        score = -floored_shift(prior, floor, residuals)[0] / rows.sigma**2
+        if score @ score < _LEAST_EFFICIENCY * np.sum(1 / (rows.sigma**2 + floor.spread**2)):
+            break
+        scores = design.T * score
         # Fisher scoring, with the outer product of the scores as the information.
         step = np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0]
         trials: Array = residuals.x - _STEP_SIZES[:, np.newaxis] * (design @ step)

@@ -12,7 +12,7 @@ import sklearn_ebshrink as eb
 from sklearn_ebshrink.datasets import make_nest, make_weinstein
 from sklearn_ebshrink.metrics import sure
 
-from ..helpers import mse, sample, shrink
+from ..helpers import in_order_of_sigma, mse, sample, shrink
 
 CANDIDATES = [eb.JamesStein(), eb.NEST(0.7, 0.3), eb.NPMLE(0.0), eb.AdaptiveShrinkage()]
 
@@ -30,7 +30,7 @@ def held_out(X):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_weights_and_leaderboard_against_a_slow_version(seed):
-    X, _ = sample(100, seed)
+    X = in_order_of_sigma(sample(100, seed)[0])
     shifts, risks = held_out(X)
 
     def risk(weights):

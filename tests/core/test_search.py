@@ -17,11 +17,11 @@ from sklearn_ebshrink import (
 from sklearn_ebshrink._core.tuning.search import SearchMixin
 from sklearn_ebshrink.metrics import sure
 
-from ..helpers import sample
+from ..helpers import in_order_of_sigma, sample
 
 
 def test_the_penalty_is_in_standard_errors_of_the_per_row_terms():
-    X, _ = sample(300)
+    X = in_order_of_sigma(sample(300)[0])
     bandwidths = [0.1, 0.2, 0.4, 0.8, 1.6]
     terms = np.empty((5, 300))
     for train, test in KFold(5, shuffle=True, random_state=0).split(X):
@@ -58,7 +58,7 @@ def test_n_jobs_does_not_change_results():
 def test_verbose_reports_progress(capsys):
     NEST(verbose=1).fit(sample()[0])
     output = capsys.readouterr()
-    assert "30 candidates" in output.out
+    assert "58 candidates" in output.out
     assert "Done" in output.out + output.err
 
 

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from benchmarks.counts import REAL, real_errors, simulate
 from sklearn_ebshrink import CountNPMLE, ExponentialFamilyNEST
 from sklearn_ebshrink.counts._families import FAMILIES
-from sklearn_ebshrink.exceptions import IgnoredColumnsWarning
+from sklearn_ebshrink.exceptions import ApproximationWarning, IgnoredColumnsWarning
 
 from ..helpers import over, shrink
 
@@ -113,3 +113,14 @@ def test_grid_search_without_y():
 @pytest.mark.parametrize("name", REAL)
 def test_real_counts_beat_raw_rates(real_data, name):
     assert max(real_errors(name)) < 1
+
+
+@pytest.mark.parametrize("model", [CountNPMLE(), ExponentialFamilyNEST()])
+def test_events_need_exposure(model):
+    X = np.column_stack([np.arange(2, 42)[::-1], np.linspace(1, 9, 40)])
+    with pytest.raises(ValueError, match=r"Events with zero exposure.*row 40"):
+        model.fit(np.vstack([X, [3, 0]]))
+    with pytest.raises(ValueError, match="Events with zero exposure"):
+        model.fit(X).predict([[3, 0]])
+    with pytest.warns(ApproximationWarning, match="If the exposure was rounded"):
+        model.predict([[1, 0], [2, 1], [3, 2]])

@@ -7,8 +7,9 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from benchmarks.common import relative_error
-from sklearn_ebshrink import NEST
-from sklearn_ebshrink.datasets import make_nest
+from benchmarks.nest_kernels import WIDE_SETTINGS, wide_run
+from sklearn_ebshrink import NEST, GroupedTweedie, ScaledTweedie
+from sklearn_ebshrink.datasets import make_nest, make_selection_bias
 from sklearn_ebshrink.metrics import sure
 
 from ..helpers import sample, shrink
@@ -75,7 +76,9 @@ def test_binned_search_scores_like_the_exact_one():
     X, _, _ = make_nest(2000, prior="two_point", random_state=0)
     binned, exact = (NEST(algorithm=name).fit(X).cv_results_ for name in ("binned", "exact"))
     difference = binned["mean_test_score"] - exact["mean_test_score"]
-    assert (np.abs(difference) < 0.5 * exact["sem_test_score"]).all()
+    # The log kernel's score jumps more when a held-out row crosses the floor of the density.
+    allowed = np.where(exact["param_sigma_kernel"] == "linear", 0.5, 1) * exact["sem_test_score"]
+    assert (np.abs(difference) < allowed).all()
 
 
 def test_a_large_search_is_not_misled_by_narrow_features():
@@ -137,3 +140,77 @@ def test_selection_bias_matches_a_simulation():
 @pytest.mark.parametrize(("name", "limit"), [("baseball2005", 0.55), ("ayp2005_split", 0.46)])
 def test_real_data(real_data, name, limit):
     assert relative_error(NEST(), real_data(name)) <= limit
+
+
+def log_kernel_shift(X, x, sigma, h, g):
+    terms = norm.pdf(np.log(sigma / X[:, 1]), scale=g) * norm.pdf(x - X[:, 0], scale=h * sigma)
+    return (1 + h**2) * terms @ (X[:, 0] - x) / h**2 / terms.sum()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_log_kernel_is_its_formula(kind):
+    X = hard_sample(kind, 300)
+    model = NEST(0.6, 0.3, sigma_kernel="log", clip=False).fit(X)
+    expected = [log_kernel_shift(X, *row, 0.6, 0.3) for row in X]
+    assert_allclose(model.predict(X), X[:, 0] + expected, rtol=1e-10, atol=1e-8)
+
+
+@pytest.mark.parametrize("algorithm", ["exact", "binned"])
+@pytest.mark.parametrize("bandwidth", [0.5, 2.5])
+def test_the_slope_of_the_log_kernel_is_exact(algorithm, bandwidth):
+    model = NEST(bandwidth, 0.3, sigma_kernel="log", algorithm=algorithm, clip=False)
+    model.fit(hard_sample("plain", 3000))
+    X = hard_sample("plain", 200)
+    above, below = (model.predict(X + np.array([step, 0])) for step in (1e-6, -1e-6))
+    slope = (above - below) / 2e-6 - 1
+    expected = X[:, 1] ** 2 * (1 + 2 * slope) + (model.predict(X) - X[:, 0]) ** 2
+    assert_allclose(sure(model, X), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("bandwidths", [(0.3, 0.1), (0.3, 1.5), (3.0, 0.8)])
+def test_the_binned_log_kernel_is_close_to_exact(kind, bandwidths):
+    X = hard_sample(kind, 20_000)
+    binned, exact = (
+        NEST(*bandwidths, sigma_kernel="log", algorithm=name).fit(X) for name in ("binned", "exact")
+    )
+    rows = np.vstack([X[:100], X[100:200] * [1.1, 1.05]])
+    difference = (binned.predict(rows) - exact.predict(rows)) / rows[:, 1]
+    assert np.sqrt(np.mean(difference**2)) < 0.005
+
+
+@pytest.mark.parametrize("setting", WIDE_SETTINGS)
+def test_nest_shrinks_at_any_span_of_sigma(setting):
+    assert np.mean([wide_run(seed, setting)[0] for seed in range(3)]) < 0.05
+
+
+def test_a_wide_log_kernel_spares_the_precise_rows():
+    random = np.random.default_rng(0)
+    sigma, mu = 10 ** random.uniform(-1, 2, 6000), random.normal(size=6000)
+    X, precise = np.column_stack([random.normal(mu, sigma), sigma]), sigma < 0.5
+    errors = (shrink(NEST(3.0, 0.8, sigma_kernel="log"), X) - mu) ** 2
+    assert errors[precise].mean() < 1.03 * np.mean(sigma[precise] ** 2)
+
+
+def test_which_kernels_are_tried():
+    def tried(model, kind="plain"):
+        settings = model.fit(hard_sample(kind, 200)).cv_results_["params"]
+        return {setting.get("sigma_kernel", model.sigma_kernel_) for setting in settings}
+
+    assert tried(NEST()) == tried(NEST(0.5)) == {"linear", "log"}
+    assert tried(NEST(sigma_bandwidth=0.3)) == tried(NEST(sigma_kernel="linear")) == {"linear"}
+    assert tried(NEST(), "wide sigma") == tried(NEST(sigma_kernel="log")) == {"log"}
+
+
+def test_the_density_of_the_log_kernel_is_near_the_true_one():
+    X, _, _ = make_nest(100_000, random_state=0)
+    model, x = NEST(2.0, 0.8, sigma_kernel="log").fit(X), np.linspace(1, 5, 9)
+    density = model.marginal_density(np.column_stack([x, np.ones(9)]))
+    assert_allclose(density, norm.pdf(x, 3, np.sqrt(2)), rtol=0.07)
+
+
+@pytest.mark.parametrize("model", [NEST(), GroupedTweedie(), ScaledTweedie()])
+def test_a_blank_row_gets_the_centre_of_the_noisiest_rows(model):
+    X = make_selection_bias(two_centers=True, random_state=0)[0]
+    noisiest = X[X[:, 1] == X[:, 1].max(), 0]
+    assert model.fit(X).predict([[np.nan, np.inf]])[0] == pytest.approx(noisiest.mean(), abs=0.05)

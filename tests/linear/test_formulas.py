@@ -212,7 +212,7 @@ def test_no_signal_gives_one_value_and_a_warning(model):
 
 def test_dersimonian_laird_with_a_nearly_exact_row():
     X, _ = sample(40)
-    X[0, 1] = 1e-20
+    X[0, 1] = 1e-9  # a much smaller sigma would be read as exactly zero
     # In the limit, the weighted mean is that row's x.
     weights = X[1:, 1] ** -2
     expected = (weights @ (X[1:, 0] - X[0, 0]) ** 2 - 39) / (2 * weights.sum())

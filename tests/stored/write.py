@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.base import clone
 
 import sklearn_ebshrink as eb
+from benchmarks import minorities
 from benchmarks.counts import simulate
 from sklearn_ebshrink._stored import FORMAT_VERSION
 from sklearn_ebshrink.preprocessing import ArcsineRate, ProportionDifference
@@ -43,6 +44,11 @@ def cases():
         X[0, 1] = np.inf
         yield model, X
     yield eb.StabilizedShrinker(), eb.datasets.make_computed_errors(60, random_state=0).X
+    yield (
+        eb.AutoShrinker(),
+        minorities.simulate(0, "a category with a wide spread", "narrow", 300, 20)[0],
+    )
+    yield eb.NPMLE(0.2), sample(50_000)[0]  # so that it stores a grid for its summaries
     X = eb.datasets.make_replicates(200, prior_df=10, random_state=0).X
     yield eb.ModeratedShrinker(), np.column_stack([X, np.cos(np.arange(200))])
     families = ["poisson", "binomial", "negative_binomial", "gamma", "beta"]

@@ -12,11 +12,21 @@ from sklearn.utils.metaestimators import available_if
 
 from ..data.rows import Rows, is_blank, is_exact, is_noisy, select
 from ..mixtures.row_mixtures import RowMixtures
-from ..utils.arrays import Array
+from ..posteriors.summary_grid import SummaryGrid
+from ..tuning.search import draws_own_folds
+from ..utils.arrays import Array, Mask
 from ..utils.blocks import matrix_slices
 from ..utils.parameters import check_flag, check_number
 from .rule import RescaledRule, Rule
 from .shrinker import BaseShrinker
+from .summaries import Posterior, Smooth, smooth_interval, smooth_probability, smooth_std
+
+# With no more components than this, the exact summaries are as fast as a grid.
+_FEW_COMPONENTS = 3
+# The same for the means, which cost less. Their grid is checked to this share of sigma.
+_FEW_MEAN_COMPONENTS, _MEAN_ERROR = 30, 1e-4
+# Up to here, that error would not be far below the statistical one.
+_MAX_ROWS_FOR_EXACT_MEANS = 200_000
 
 
 class PosteriorRule(Rule, Protocol):
@@ -46,28 +56,40 @@ def has_posterior(estimator: Any) -> bool:
     return getattr(estimator, "_has_posterior", False)
 
 
-class Posterior(Protocol):
-    """The summaries of many rows' posteriors."""
-
-    def variance(self) -> Array: ...
-
-    def interval(self, coverage: float) -> Array: ...
-
-    def exceedance(self, value: float) -> Array: ...
-
-    def shortfall(self, value: float) -> Array: ...
-
-    def false_sign_rate(self) -> Array: ...
-
-    def sample(self, n_samples: int, random: np.random.RandomState) -> Array: ...
-
-
 class PosteriorShrinker(BaseShrinker):
     """A shrinker whose rule is a :class:`PosteriorRule`."""
+
+    _summary_grid: SummaryGrid | None = None
 
     @property
     def _has_posterior(self) -> bool:
         return True
+
+    @property
+    def _sorts_rows(self) -> bool:
+        return draws_own_folds(self)
+
+    def _fit_checked(self, rows: Rows, usable: Mask) -> None:
+        super()._fit_checked(rows, usable)
+        self._summary_grid = SummaryGrid.of(rows)
+
+    @property
+    def _n_prior_components(self) -> int:
+        return len(self.prior_.weights) if hasattr(self, "prior_") else 1
+
+    def _predict_means(self, rows: Rows) -> Array:
+        exact, grid = super()._predict_means, self._summary_grid
+        is_costly = self._n_prior_components > _FEW_MEAN_COMPONENTS
+        if not (grid and is_costly and grid.n_training_rows > _MAX_ROWS_FOR_EXACT_MEANS):
+            return exact(rows)
+
+        def at_nodes(nodes: Rows) -> tuple[Array, Array]:
+            return exact(nodes)[:, np.newaxis], _MEAN_ERROR * nodes.sigma[:, np.newaxis]
+
+        means = grid.interpolate(at_nodes, rows, 1)[:, 0]
+        rest = np.isnan(means)
+        means[rest] = exact(rows[rest])
+        return means
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
@@ -102,7 +124,9 @@ class PosteriorShrinker(BaseShrinker):
             return super().predict(X)
         if not self._has_posterior:
             raise ValueError("return_std=True needs a posterior from every inner estimator.")
-        return super().predict(X), self._summarize(X, lambda p: np.sqrt(p.variance()))
+        return super().predict(X), self._summarize(
+            X, lambda p: np.sqrt(p.variance()), smooth=smooth_std()
+        )
 
     @available_if(has_posterior)
     def predict_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
@@ -126,7 +150,9 @@ class PosteriorShrinker(BaseShrinker):
             The lower and upper ends.
         """
         check_number("coverage", coverage, above=0, below=1)
-        return self._summarize(X, lambda p: p.interval(coverage), 2)
+        return self._summarize(
+            X, lambda p: p.interval(coverage), 2, smooth=smooth_interval(coverage)
+        )
 
     @available_if(has_posterior)
     def predict_lfsr(self, X: ArrayLike) -> Array:
@@ -143,7 +169,8 @@ class PosteriorShrinker(BaseShrinker):
             The posterior probability that the more likely sign is wrong. A mean of exactly
             zero counts as wrong.
         """
-        return self._summarize(X, lambda p: p.false_sign_rate(), for_signs=True)
+        smooth = smooth_probability(lambda p: p.cdf(0.0), lambda p: p.affine(0.0, -1.0).cdf(0.0))
+        return self._summarize(X, lambda p: p.false_sign_rate(), for_signs=True, smooth=smooth)
 
     @available_if(has_posterior)
     def predict_exceedance(self, X: ArrayLike, threshold: float = 0.0) -> Array:
@@ -161,7 +188,7 @@ class PosteriorShrinker(BaseShrinker):
         ndarray of shape (n_samples,)
         """
         check_number("threshold", threshold)
-        return self._summarize(X, lambda p: p.exceedance(threshold), for_signs=True)
+        return self._probability(X, lambda p: p.exceedance(threshold))
 
     @available_if(has_posterior)
     def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
@@ -190,7 +217,10 @@ class PosteriorShrinker(BaseShrinker):
 
     def _shortfall(self, X: ArrayLike, threshold: float) -> Array:
         """The probability of less than `threshold`, which an atom there has no part in."""
-        return self._summarize(X, lambda p: p.shortfall(threshold), for_signs=True)
+        return self._probability(X, lambda p: p.shortfall(threshold))
+
+    def _probability(self, X: ArrayLike, summary: Callable[[Posterior], Array]) -> Array:
+        return self._summarize(X, summary, for_signs=True, smooth=smooth_probability(summary))
 
     def _posterior(self, rows: Rows, for_signs: bool) -> Posterior:
         posterior = posterior_in_user_units(self.rule_, rows, for_signs)
@@ -202,6 +232,29 @@ class PosteriorShrinker(BaseShrinker):
         summary: Callable[[Posterior], Array],
         *shape: int,
         for_signs: bool = False,
+        parallel: bool = True,
+        smooth: Smooth | None = None,
+    ) -> Array:
+        rows, grid = self._read(X), self._summary_grid
+        if not smooth or not grid or count_components(self.rule_) <= _FEW_COMPONENTS:
+            return self._summarize_exactly(rows, summary, shape, for_signs, parallel)
+
+        def at_nodes(nodes: Rows) -> tuple[Array, Array]:
+            size = smooth.n_values
+            table = self._summarize_exactly(nodes, smooth.values, (2 * size,), for_signs)
+            return table[:, :size], table[:, size:]
+
+        table = grid.interpolate(at_nodes, rows, smooth.n_values)
+        result, rest = smooth.restore(table), np.isnan(table[:, 0])
+        result[rest] = self._summarize_exactly(rows[rest], summary, shape, for_signs)
+        return result
+
+    def _summarize_exactly(
+        self,
+        rows: Rows,
+        summary: Callable[[Any], Array],
+        shape: tuple[int, ...],
+        for_signs: bool,
         parallel: bool = True,
     ) -> Array:
         def summarize_block(rows: Rows) -> Array:
@@ -215,4 +268,4 @@ class PosteriorShrinker(BaseShrinker):
                 result[uncertain] = np.concatenate([summary(part) for part in posteriors])
             return result
 
-        return self._map_blocks(summarize_block, self._read(X), *shape, parallel=parallel)
+        return self._map_blocks(summarize_block, rows, *shape, parallel=parallel)

@@ -5,12 +5,15 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.ordering import in_standard_order, without_copies
+from ..data.placeholders import Placeholders
 from ..data.rows import Rows, is_blank, is_complete, is_exact, is_noisy, select
 from ..data.sampling import spaced_sample
 from ..data.table import InputTable, leading_columns, read_table
@@ -19,6 +22,7 @@ from ..data.units import ANY_DEPENDENCE, Dependence, Training, Units
 from ..data.validation import NORMAL_LAYOUT, normal_rows, warn_of_ignored_columns, warn_of_no_signal
 from ..noise.check import check_noise
 from ..noise.findings import Finding
+from ..tuning.search import SearchMixin, draws_own_folds
 from ..utils.arrays import Array, Mask
 from ..utils.blocks import slices
 from ..utils.docs import with_shared_docs
@@ -55,6 +59,7 @@ class BaseShrinker(ColumnEstimator):
     _mean_follows_sigma = False
     # The width of the table of the ensemble that fitted this estimator on fewer columns.
     _n_features_of_ensemble: int | None = None
+    _placeholders = Placeholders()
 
     @abstractmethod
     def _fit_rule(self, data: Training) -> Rule:
@@ -67,6 +72,11 @@ class BaseShrinker(ColumnEstimator):
     @property
     def _first_covariate(self) -> int:
         return 2
+
+    @property
+    def _sorts_rows(self) -> bool:
+        """Whether the fit draws folds or samples, and no splitter of the user's counts the rows."""
+        return isinstance(self, SearchMixin) and draws_own_folds(self)
 
     def _origin(self) -> float | None:
         """The value of `x` that the method treats specially, if there is one."""
@@ -99,15 +109,18 @@ class BaseShrinker(ColumnEstimator):
         with self._fitting():
             self.__dict__.pop("_n_features_of_ensemble", None)
             table = read_table(self, X, reset=True, layout=self._layout)
+            self._placeholders = self._find_placeholders(table)
             rows = self._training_rows(table)
             if not self._uses_covariates:
                 warn_of_ignored_columns(table, self._first_covariate)
             usable = np.concatenate([is_noisy(rows[block]) for block in slices(len(rows))])
             self._require_enough_rows(table, rows, usable)
-            # A rule may keep its rows, and the user may edit X. Standardising copies the rest.
-            rows = (
-                replace(rows, covariates=rows.covariates.copy()) if usable.all() else rows[usable]
-            )
+            rows = select(rows, usable)
+            if self._sorts_rows:
+                rows = in_standard_order(rows)
+            else:
+                # A rule may keep its rows, and the user may edit X. Standardising copies the rest.
+                rows = replace(rows, covariates=rows.covariates.copy())
             self._fit_checked(rows, usable)
         return self
 
@@ -135,8 +148,17 @@ class BaseShrinker(ColumnEstimator):
     def _column_names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
+    def _find_placeholders(self, table: InputTable) -> Placeholders:
+        return Placeholders.of(*table.values[:, :2].T)
+
+    def _normal_rows(self, table: InputTable) -> Rows:
+        rows = normal_rows(
+            table, use_covariates=self._uses_covariates, first_covariate=self._first_covariate
+        )
+        return self._placeholders.decode(rows)
+
     def _rows(self, table: InputTable) -> Rows:
-        return normal_rows(table, use_covariates=self._uses_covariates)
+        return self._normal_rows(table)
 
     def _training_rows(self, table: InputTable) -> Rows:
         return self._rows(table)
@@ -148,6 +170,8 @@ class BaseShrinker(ColumnEstimator):
         dependence: Dependence = ANY_DEPENDENCE,
         shared: dict[Any, Any] | None = None,
     ) -> Self:
+        if isinstance(self, SearchMixin) and isinstance(self.cv, Integral):
+            rows = without_copies(rows)
         units, self._lattice = self._units(rows), Lattice.of(rows)
         rows = units.standardize(rows)
         self.collapsed_ = False
@@ -169,7 +193,10 @@ class BaseShrinker(ColumnEstimator):
             `x` where sigma is zero, the fitted centre where it is infinite, and NaN for other
             rows with NaN.
         """
-        return self._map_blocks(self._means, self._read(X))
+        return self._predict_means(self._read(X))
+
+    def _predict_means(self, rows: Rows) -> Array:
+        return self._map_blocks(self._means, rows)
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """Return minus the mean squared error, as estimated by SURE.

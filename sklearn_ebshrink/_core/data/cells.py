@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..utils.arrays import Array, Indices
+from ..utils.arrays import Array, Indices, Mask
 from ..utils.blocks import slices
 from .rows import Rows
 from .sampling import evenly_scattered
@@ -26,6 +26,8 @@ _LARGEST_EXACT_CODE = 2**52
 _MAX_SLOTS_PER_ROW = 8
 # Nearly a half, so that a position of exactly one half rounds the same way on every machine.
 _ROUNDING_OFFSET = 0.499
+# The farthest cells, and the most precise ones, each get this share of a thinned table.
+_RARE_SHARE = 0.05
 _UNIFORM_WIDTH_PER_SD = np.sqrt(12)
 
 
@@ -83,24 +85,32 @@ def bin_groups(
 
 
 def thin(cells: Cells, size: int, *, as_evidence: bool = False) -> Cells:
-    """Keep about `size` cells: all the heavy ones, and a reweighted sample of the light ones.
+    """Keep about `size` cells: all the heavy and the rare ones, and a reweighted sample of others.
 
     The sample is systematic, and binning leaves cells sorted, so it covers the plane evenly.
     With `as_evidence`, the counts add up to the number of rows that the sample is worth.
     """
     if len(cells) <= size:
         return cells
+    common = ~_is_rare(cells, int(_RARE_SHARE * size))
+    ascending, size = np.sort(cells.count[common]), size - int((~common).sum())
     # Find the count below which a cell is kept by chance, in proportion to its count.
-    ascending = np.sort(cells.count)
-    expected_size = np.cumsum(ascending) / ascending + np.arange(len(cells))[::-1]
+    expected_size = np.cumsum(ascending) / ascending + np.arange(len(ascending))[::-1]
     light = np.count_nonzero(expected_size >= size)
-    threshold = ascending[:light].sum() / (size - (len(cells) - light))
-    position = np.cumsum(np.minimum(cells.count / threshold, 1))
-    kept = np.diff(np.floor(position + _ROUNDING_OFFSET), prepend=0) > 0
+    threshold = common * ascending[:light].sum() / (size - (len(ascending) - light))
     count = np.maximum(cells.count, threshold)
+    kept = np.diff(np.floor(np.cumsum(cells.count / count) + _ROUNDING_OFFSET), prepend=0) > 0
     if as_evidence:
         count *= count[kept].sum() / (count**2 / cells.count)[kept].sum()
     return replace(cells, count=count)[kept]
+
+
+def _is_rare(cells: Cells, n_each: int) -> Mask:
+    """The cells that no others could stand in for: the farthest, and the most precise."""
+    distance = np.abs(cells.x - np.median(cells.x))
+    distance /= np.hypot(cells.sigma, np.median(distance))
+    far, precise = (key < np.partition(key, n_each)[n_each] for key in (-distance, cells.sigma))
+    return far | precise
 
 
 def draw_points(cells: Cells, size: int) -> tuple[Rows, Array]:

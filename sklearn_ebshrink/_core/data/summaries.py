@@ -6,13 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..utils.arrays import Array, Mask
-from .rows import Rows
+from .levels import EQUAL_SIGMAS
+from .rows import Rows, select
 from .sampling import spaced_sample
 
 # Normal data never reach this many standard deviations, and heavy tails seldom do.
 _OUTLIER_SDS = 8
 # A mean of this many rows has an error far below any one row's noise.
 _MEAN_ROWS = 200_000
+# A mean of the noisiest rows needs this many, and differs if by this many standard errors.
+_LEAST_NOISY_ROWS, _CLEAR_DIFFERENCE = 20, 3
 
 
 def robust_sd(values: Array) -> float:
@@ -36,3 +39,20 @@ def is_inlier(rows: Rows) -> Mask:
 def typical_mean(rows: Rows) -> float:
     rows = spaced_sample(rows, _MEAN_ROWS)
     return float(np.average(rows.x, weights=tempered_precision(rows) * is_inlier(rows)))
+
+
+def mean_of_noisiest(rows: Rows) -> float:
+    """The mean of the largest set of noisiest rows that no smaller such set contradicts."""
+    rows = spaced_sample(rows, _MEAN_ROWS)
+    descending, smaller = np.sort(rows.sigma)[::-1], list[tuple[float, float]]()
+    n_halvings = max(int(np.log2(len(rows) / _LEAST_NOISY_ROWS)), 0)
+    for least in np.unique(descending[(len(rows) - 1) >> np.arange(n_halvings + 1)])[::-1]:
+        part = select(rows, rows.sigma >= least * (1 - EQUAL_SIGMAS))
+        weights = tempered_precision(part) * is_inlier(part)
+        weights /= weights.sum()
+        mean = float(weights @ part.x)
+        if any(abs(mean - other) > _CLEAR_DIFFERENCE * error for other, error in smaller):
+            break
+        spread = np.maximum(np.abs(part.x - mean), part.sigma)
+        smaller.append((mean, float(np.linalg.norm(weights * spread))))
+    return smaller[-1][0]

@@ -18,8 +18,6 @@ from .sampling import spaced_sample
 
 # Enough rows for most of them to have a tie, if `x` lies on a lattice that matters.
 _TIE_ROWS = 5000
-# Counts with fewer distinct values than this may well have no single one.
-_LEAST_DISTINCT_ROWS = 15
 
 
 @dataclass(frozen=True)
@@ -68,17 +66,3 @@ def _gaps_of_tied_values(x: Array, groups: Array) -> Array:
     gaps = np.where(np.diff(distinct.real) == 0, np.diff(distinct.imag), np.inf)
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
     return np.where((repeats > 1) & (nearest < np.inf), nearest, 0.0)[index]
-
-
-def without_copies(rows: Rows) -> Rows:
-    """Undo a repetition of the whole table, such as a join gives.
-
-    Values that tie by chance leave some rows single, so the rarest row tells the number of copies.
-    """
-    if len(np.unique(rows.x)) > len(rows) / 2:
-        return rows
-    table = np.column_stack([rows.x, rows.sigma, rows.covariates])
-    _, first, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
-    if len(first) < _LEAST_DISTINCT_ROWS or counts.min() == 1:
-        return rows
-    return rows[np.sort(np.repeat(first, counts // counts.min()))]

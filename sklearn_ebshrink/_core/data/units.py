@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._stored import Stored
-from ..utils.arrays import Mask
+from ..utils.arrays import Indices, Mask
 from ..utils.blocks import slices
 from .rows import Rows
 
 # Beyond these limits a row is as good as exact or blank, and powers of sigma overflow.
 SIGMA_LIMITS = (1e-30, 1e30)
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -105,3 +108,16 @@ class Training(Stored):
     usable: Mask
     dependence: Dependence = ANY_DEPENDENCE
     shared: dict[Any, Any] = field(default_factory=dict)
+
+    def subset(self, positions: Indices) -> Training:
+        """Return the same for some of the rows, whose `positions` are in ascending order."""
+        usable = np.zeros(len(self.usable), dtype=bool)
+        usable[np.flatnonzero(self.usable)[positions]] = True
+        return replace(self, rows=self.rows[positions], usable=usable, shared={})
+
+    def once(self, name: str, compute: Callable[[], Result]) -> Result:
+        """Return what `compute` gives, which candidates on the same rows then share by `name`."""
+        key = name, self.units, self.dependence, self.rows.covariates.shape
+        if key not in self.shared:
+            self.shared[key] = compute()
+        return self.shared[key]

@@ -11,8 +11,8 @@ from ..data.cells import Cells, Resolution, bin_groups, number_distinct, thin
 from ..data.rows import Rows
 from ..utils.arrays import Array
 from .floor import DensityFloor
-from .grid import component_grid, finest_detail
-from .prior import MixturePrior
+from .grid import component_grid, finest_detail, small_sigma
+from .prior import MixturePrior, responsibilities
 from .solver import Solution, Solver
 from .student import mixed_log_likelihoods, noise_nodes
 
@@ -26,12 +26,17 @@ _MAX_CELLS = 3000
 _INVERSE_DF_STEP = 0.05
 # A likelihood this far under a row's best is as good as zero, and products of it cannot underflow.
 _LEAST_LOG_RATIO = -100
+# A fitted prior serves rows down to this share of the noise of the precise rows that shaped it.
+_RESOLVED_SHARE = 0.5
+# A component of this many rows or fewer is widened by its rows' noise, and a heavier one by less.
+_LUMP_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class PriorFit:
     prior: MixturePrior
     solution: Solution
+    least_sigma: float = 0.0  # rows with less noise would see detail that the fit could not
 
     @property
     def is_point(self) -> bool:
@@ -96,4 +101,18 @@ def fit_nonparametric(
         solution = replace(solution, weights=1.0 * (np.arange(len(means)) == place))
     log_likelihood = solution.log_likelihood + np.average(peak, weights=cells.count)
     prior = used_components(solution.weights, means, scales)
-    return PriorFit(prior, replace(solution, log_likelihood=float(log_likelihood)))
+    # The atoms of the solution are placed no better than the precise rows allow.
+    detail = min(_RESOLVED_SHARE * small_sigma(cells), floor.spread)
+    least_sigma = float(np.sqrt(max(detail**2 - prior.scales.min() ** 2, 0)))
+    return PriorFit(prior, replace(solution, log_likelihood=float(log_likelihood)), least_sigma)
+
+
+def with_light_components_widened(prior: MixturePrior, cells: Cells) -> MixturePrior:
+    """Where rows are few, maximum likelihood puts lumps at their noise. Smooth those out."""
+    if len(prior.weights) == 1:
+        return prior
+    belonging = cells.count * responsibilities(prior, cells.x, cells.sigma)[0]
+    information = (belonging / (cells.sigma**2 + prior.scales[:, np.newaxis] ** 2)).sum(axis=1)
+    n_rows = np.minimum(belonging.sum(axis=1), _LUMP_ROWS)
+    added = np.divide(n_rows, information, out=np.zeros(len(n_rows)), where=information > 0)
+    return MixturePrior(prior.weights, prior.means, np.sqrt(prior.scales**2 + added))

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import stats
 
 from ..data.levels import EQUAL_SIGMAS
+from ..data.ordering import in_standard_order, without_copies
 from ..data.rows import Rows, select
 from ..data.sampling import spaced_sample
 from ..data.table import MIN_ROWS
-from ..data.ties import without_copies
 from ..data.units import Units
 from ..utils.arrays import Array
 from .dispersion import Dispersion, around_curve, around_regression
@@ -47,7 +47,7 @@ def check_noise(rows: Rows, names: Sequence[Any] | None = None) -> list[Finding]
     findings = check_name(names)
     if len(rows) < MIN_ROWS:
         return findings
-    rows = without_copies(spaced_sample(rows))
+    rows = without_copies(in_standard_order(spaced_sample(rows)))
     size = np.abs(np.log(rows.sigma) - np.log(np.median(rows.sigma)))
     rows = select(rows, size < np.log(_PRECISION_LIMIT))
     if len(rows) < MIN_ROWS:

@@ -120,13 +120,18 @@ class AveragedPosterior(LazyModels):
             np.where(blank, 1, rows.sigma / scale),
         )
         nodes = noise_nodes(sigma, rows.df, self.on_true_sigma)
-        location_variance = self.location_scale.location_variance(rows) / scale**2
+        # A row that is extrapolated falls back on its own `x`. A blank one can only be unsure.
+        applies = self.location_scale.prior_share(rows)
+        location_variance = self.location_scale.location_variance(rows)
+        location_variance += blank * self.location_scale.extrapolation_variance(rows)
+        location_variance /= scale**2
         parts, shares, unexplained = [], [], np.zeros(len(rows))
         total = floor.log_density(sigma)
         for model, weight in models.weighted(only_normal=not (self.any_shape or for_signs)):
             posterior, log_density = model.posterior(x, nodes, zero, location_variance, blank)
             is_floored = self.robust or model.null_share > 0
             share = np.where(blank | (not is_floored), 1, floor.prior_share(log_density, sigma))
+            share *= applies
             total = np.logaddexp(total, np.log(weight) + log_density)
             parts.append(posterior)
             shares.append(weight * share)

@@ -19,6 +19,8 @@ _CONSTANT_RANGE = 1e-14
 _COLLINEAR_VARIANCE = 1e-11
 # In a large table, sigmas that are this close in log scale share a weight.
 _LEVEL_STEP = 0.02
+# With more columns than this, normal equations are used while they keep ten digits.
+_FEW_COLUMNS, _MAX_GRAM_CONDITION = 4, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +144,7 @@ class RegressionData:
 
     def fit(self, weights: Array) -> WeightedFit:
         root = np.sqrt(weights)
-        # Normal equations would lose half the digits, and weights can span 60 orders.
-        left, singular, right = np.linalg.svd(root[:, None] * self.design, full_matrices=False)
+        left, singular, right = _decompose(root[:, None] * self.design)
         inverse_root = right.T / singular
         coef = inverse_root @ ((root * self.x) @ left)
         return WeightedFit(
@@ -153,3 +154,14 @@ class RegressionData:
             inverse_root @ inverse_root.T,
             2 * np.log(singular).sum(),
         )
+
+
+def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition."""
+    if matrix.shape[1] > _FEW_COLUMNS:
+        squares, vectors = np.linalg.eigh(matrix.T @ matrix)
+        # Normal equations are far faster but lose half the digits, and weights can span 60 orders.
+        if squares[0] * _MAX_GRAM_CONDITION > squares[-1]:
+            singular = np.sqrt(squares)
+            return matrix @ (vectors / singular), singular, vectors.T
+    return np.linalg.svd(matrix, full_matrices=False)

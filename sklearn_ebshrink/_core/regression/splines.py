@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ..._stored import Stored
-from ..utils.arrays import Array
+from ..utils.arrays import Array, Indices
 
 # At quantiles. The penalty, not their number, sets how much a curve bends.
 _KNOTS = 12
@@ -23,6 +24,12 @@ _SWEEPS = 2
 _VARIANCE_RATIOS = 2.0 ** np.arange(-2, 30)
 # The least gain in log marginal likelihood that switches a term on.
 _LEAST_HURDLE = 2.0
+# A gap between knots counts for at most this many typical ones, so a far value hides no bend.
+_WIDEST_GAP = 100
+# This many terms are always judged together. Others must first show a gain by themselves.
+_FEW_TERMS = 8
+# Each pass lets the best of those in, up to this many. It bounds the size of the equations.
+_MAX_PASSES, _MAX_ENTERING = 3, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +57,45 @@ class Term:
     column: int
     knots: Array
     shapes: Array  # (n_shapes, n_knots)
-    design: Array  # (n_shapes, n_rows)
+    left: Indices  # the knot below each row
+    fraction: Array  # how far each row lies toward the next knot
+
+    @property
+    def is_straight(self) -> bool:
+        line = (self.knots - self.knots[0]) / np.ptp(self.knots)
+        return len(self.shapes) == 1 and np.allclose(self.shapes[0], line)
+
+    @cached_property
+    def design(self) -> Array:
+        """The shapes at the rows: ``(n_shapes, n_rows)``."""
+        return self.shapes.take(self.left, 1) + self.fraction * np.diff(self.shapes).take(
+            self.left, 1
+        )
+
+    def gain_alone(self, residuals: Array, precision: Array) -> float:
+        """The gain beside an intercept alone, from sums by knot and without the design."""
+        total = partial(np.bincount, self.left, minlength=len(self.knots) - 1)
+        low, rise, upper = self.shapes[:, :-1], np.diff(self.shapes), precision * self.fraction
+        mass, first, second = total(precision), total(upper), total(upper * self.fraction)
+        low = low - ((low @ mass + rise @ first) / mass.sum())[:, np.newaxis]
+        information = (low * mass + rise * first) @ low.T + (low * first + rise * second) @ rise.T
+        score = low @ total(precision * residuals) + rise @ total(upper * residuals)
+        return _best_penalty(information, score, _NEGLIGIBLE * information.trace())[1]
 
 
-def terms_for(column: int, values: Array, *, trend: bool, bends: bool) -> list[Term]:
-    """A straight trend, and bends that a random walk in the slope would give."""
-    knots = np.unique(np.quantile(values, np.linspace(0, 1, _KNOTS), method="nearest"))
-    if len(knots) == 1:  # one value has nearly all the rows
-        knots = np.unique([values.min(), values.max()])
+def terms_for(column: int, values: Array) -> list[Term]:
+    """A trend, then bends that a random walk in the slope would give, if there is room for them."""
+    knots = np.unique(np.sort(values)[np.linspace(0, len(values) - 1, _KNOTS).round().astype(int)])
     # Column 0 is a logarithm, whose rounding error does not shrink with its value.
     if np.ptp(knots) <= _NEGLIGIBLE * max(np.abs(knots).max(), column == 0):
         return []
     # Knots that only rounding error tells apart would let a curve read that error.
     knots = knots[np.diff(knots, prepend=-np.inf) > _NEGLIGIBLE * np.ptp(knots)]
-    position = (knots - knots[0]) / np.ptp(knots)
-    families = [position[np.newaxis]] if trend else []
-    if bends and len(knots) > 2:
+    gaps = np.diff(knots)
+    gaps = np.minimum(gaps, _WIDEST_GAP * np.sort(gaps)[(len(gaps) - 1) // 2])
+    position = np.append(0, np.cumsum(gaps)) / gaps.sum()
+    families = [position[np.newaxis]]
+    if len(knots) > 2:
         # Slopes change by a like amount at each knot, so detail goes where the rows are.
         hinges = np.maximum(position - position[1:-1, np.newaxis], 0)
         line = np.column_stack([np.ones(len(knots)), position])
@@ -73,10 +103,8 @@ def terms_for(column: int, values: Array, *, trend: bool, bends: bool) -> list[T
     # One search for the knots serves all shapes. SplineTransformer takes milliseconds a call.
     place = np.interp(values, knots, np.arange(len(knots)))
     left = np.minimum(place.astype(np.intp), len(knots) - 2)
-    return [
-        Term(column, knots, shapes, shapes[:, left] + (place - left) * np.diff(shapes)[:, left])
-        for shapes in families
-    ]
+    fraction = place - left
+    return [Term(column, knots, shapes, left, fraction) for shapes in families]
 
 
 def fit_additive(
@@ -87,6 +115,32 @@ def fit_additive(
     `fixed` has a line for each unpenalised column, and `precision` is one over the variance of
     each response.
     """
+    # A needless curve blurs a sharp prior. As with BIC, the bar for one rises with the rows.
+    hurdle = max(_LEAST_HURDLE, 0.5 * np.log(len(response)))
+    if len(terms) <= _FEW_TERMS:
+        coef, curves, fitted = _fit_together(fixed, terms, response, precision, hurdle)
+        return coef, tuple(curves.values()), fitted
+    coef, curves, fitted = _fit_together(fixed, [], response, precision, hurdle)
+    for n_passes in range(_MAX_PASSES):
+        residuals = response - fitted
+        gains = {t: t.gain_alone(residuals, precision) for t in terms if t not in curves}
+        best = sorted(gains, key=gains.__getitem__, reverse=True)[:_MAX_ENTERING]
+        n_entering = sum(gains[term] > hurdle for term in best)
+        if n_passes == 0:  # a term may gain only beside another one
+            n_entering = max(n_entering, _FEW_TERMS)
+        if n_entering == 0:
+            break
+        tried = [term for term in terms if term in curves or term in best[:n_entering]]
+        previous = set(curves)
+        coef, curves, fitted = _fit_together(fixed, tried, response, precision, hurdle)
+        if set(curves) == previous:
+            break
+    return coef, tuple(curves.values()), fitted
+
+
+def _fit_together(
+    fixed: Array, terms: Sequence[Term], response: Array, precision: Array, hurdle: float
+) -> tuple[Array, dict[Term, Curve], Array]:
     design = np.vstack([fixed, *(term.design for term in terms)])
     weighted = design * precision
     gram, moments = weighted @ design.T, weighted @ response
@@ -94,9 +148,6 @@ def fit_additive(
     blocks = [np.arange(start, stop) for start, stop in pairwise(edges)]
     penalty = np.full(len(design), np.inf)
     penalty[: len(fixed)] = _FIXED_RIDGE * np.diag(gram)[: len(fixed)]
-
-    # A needless curve blurs a sharp prior. As with BIC, the bar for one rises with the rows.
-    hurdle = max(_LEAST_HURDLE, 0.5 * np.log(len(response)))
 
     def solve(used: np.ndarray, right: Array) -> Array:
         return np.linalg.solve(gram[np.ix_(used, used)] + np.diag(penalty[used]), right[used])
@@ -110,7 +161,8 @@ def fit_additive(
             own = gram[np.ix_(block, block)]
             information = own - gram[np.ix_(block, used)] @ projection
             score = moments[block] - moments[used] @ projection
-            penalty[block] = _best_penalty(information, score, _NEGLIGIBLE * own.trace(), hurdle)
+            best, gain = _best_penalty(information, score, _NEGLIGIBLE * own.trace())
+            penalty[block] = best if gain > hurdle else np.inf
 
     coef, used = np.zeros(len(design)), np.flatnonzero(np.isfinite(penalty))
     coef[used] = solve(used, moments)
@@ -122,22 +174,22 @@ def fit_additive(
         variances = np.einsum("ik,ij,jk->k", centered, covariance[np.ix_(block, block)], centered)
         return Curve(term.column, term.knots, coef[block] @ term.shapes, np.maximum(variances, 0))
 
-    curves = tuple(
-        curve(term, block)
+    curves = {
+        term: curve(term, block)
         for term, block in zip(terms, blocks, strict=True)
         if np.isfinite(penalty[block[0]])
-    )
+    }
     return coef[: len(fixed)], curves, coef @ design
 
 
-def _best_penalty(information: Array, score: Array, negligible: float, hurdle: float) -> float:
-    """The prior precision that best explains `score`; infinite if it gains under `hurdle`."""
+def _best_penalty(information: Array, score: Array, negligible: float) -> tuple[float, float]:
+    """The prior precision that best explains `score`, and its gain in log marginal likelihood."""
     eigenvalues, vectors = np.linalg.eigh(information)
     kept = eigenvalues > negligible
     if not kept.any():
-        return np.inf
+        return np.inf, 0.0
     eigenvalues, z_squared = eigenvalues[kept], (score @ vectors[:, kept]) ** 2 / eigenvalues[kept]
     variances = _VARIANCE_RATIOS / eigenvalues.max()
     signal = variances[:, np.newaxis] * eigenvalues
     gains = 0.5 * (z_squared * signal / (1 + signal) - np.log1p(signal)).sum(axis=1)
-    return 1 / variances[gains.argmax()] if gains.max() > hurdle else np.inf
+    return 1 / variances[gains.argmax()], gains.max()

@@ -25,6 +25,11 @@ _WIDEST_LATTICE = 4
 _WIDEST_OVER_SPREAD, _WIDEST_OVER_SMALLEST = 1.6, 8
 # Below this share of the spread of sigma, a narrower kernel only has fewer rows to average.
 _NARROWEST_OVER_SPREAD = 0.01
+# The kernel in log sigma undoes its own blur, so it can be wider in `x`.
+_WIDEST_LOG_BANDWIDTH, _N_LOG_BANDWIDTHS = 3.0, 7
+_LOG_SIGMA_BANDWIDTHS = (0.1, 0.2, 0.4, 0.8)
+# The linear kernel leaves most rows alone if sigma spreads over this many of its widths.
+_MAX_SIGMA_WIDTHS = 10
 
 
 def use_binning(algorithm: str, n_rows: int) -> bool:
@@ -49,6 +54,27 @@ def plane_choices(bandwidth: Any, sigma_bandwidth: Any, rows: Rows, unit: float)
     }
 
 
+def log_choices(bandwidth: Any, sigma_bandwidth: Any, rows: Rows) -> dict[str, Any]:
+    """The same for the kernel in log sigma."""
+
+    def bandwidths() -> Array:
+        least = bandwidth_grid(rows, 1)[0]
+        return np.geomspace(least, _WIDEST_LOG_BANDWIDTH, _N_LOG_BANDWIDTHS)
+
+    return {
+        "bandwidth": candidates("bandwidth", bandwidth, bandwidths, above=0),
+        "sigma_bandwidth": candidates(
+            "sigma_bandwidth", sigma_bandwidth, lambda: _LOG_SIGMA_BANDWIDTHS, above=0
+        ),
+    }
+
+
+def suits_linear_kernel(rows: Rows) -> bool:
+    """Whether one width in sigma can serve both the precise and the noisy rows."""
+    smallest, spread = _smallest_and_spread(rows)
+    return spread < _MAX_SIGMA_WIDTHS * _WIDEST_OVER_SMALLEST * smallest
+
+
 def bandwidth_grid(rows: Rows, n_candidates: int) -> Array:
     """Multiples of sigma, upward from the least one at which SURE can be trusted.
 
@@ -66,12 +92,16 @@ def _sigma_bandwidth_grid(rows: Rows) -> Array:
     A row that borrows the narrow kernels of far more precise rows gets a wild shift, so the
     grid stops at a few times the smallest sigmas.
     """
-    sigma = spaced_sample(rows).sigma
-    # The most precise rows, and the ends of the middle 90%.
-    smallest, low, high = np.quantile(sigma, [0.02, 0.05, 0.95])
-    spread = (high - low) / 3 or sigma.std()  # 90% lie within about 3 standard deviations
+    smallest, spread = _smallest_and_spread(rows)
     if spread < EQUAL_SIGMAS * smallest:
         return np.array([smallest])
     widest = min(_WIDEST_OVER_SPREAD * spread, _WIDEST_OVER_SMALLEST * smallest)
     grid = widest / _SIGMA_BANDWIDTH_RATIO ** np.arange(_N_SIGMA_BANDWIDTHS)[::-1]
     return grid[grid >= min(_NARROWEST_OVER_SPREAD * spread, widest)]
+
+
+def _smallest_and_spread(rows: Rows) -> tuple[float, float]:
+    sigma = spaced_sample(rows).sigma
+    # The most precise rows, and the ends of the middle 90%.
+    smallest, low, high = np.quantile(sigma, [0.02, 0.05, 0.95])
+    return smallest, (high - low) / 3 or sigma.std()  # 90% lie within about 3 standard deviations

@@ -56,7 +56,7 @@ class KernelDensity(Stored):
         else:
             bandwidths = [self.bandwidth], [self.sigma_bandwidth]
             sums = direct_sums(points, self.cells, *bandwidths, reach=_EXACT_REACH)[:, 0, 0]
-        return _floored_log_derivatives(sums, 1 / (self.bandwidth * points.sigma))
+        return floored_log_derivatives(sums, 1 / (self.bandwidth * points.sigma))
 
     def log_density(self, points: Rows, *, tail: int = 0) -> Array:
         """The log density, or the log probability above (`tail` 1) or below (-1) each point."""
@@ -69,9 +69,7 @@ class KernelDensity(Stored):
             closeness = ((points.sigma[block, None] - cells.sigma) / sigma_width) ** 2 / -2
             closeness -= closeness.max(axis=1, keepdims=True)
             log_weights = closeness + np.log(cells.count / sigma_width)
-            z = (cells.x - points.x[block, None]) / width
-            terms = log_ndtr(tail * z) if tail else z**2 / -2 - np.log(np.sqrt(2 * np.pi) * width)
-            result[block] = logsumexp(log_weights + terms, axis=1) - logsumexp(log_weights, axis=1)
+            result[block] = log_mixture(log_weights, cells.x - points.x[block, None], width, tail)
         return result
 
     @cached_property
@@ -81,6 +79,13 @@ class KernelDensity(Stored):
     def __getstate__(self) -> dict[str, Any]:
         # The tables are rebuilt on first use, so their layout is no part of the stored format.
         return {k: v for k, v in super().__getstate__().items() if k != "_tabulated"}
+
+
+def log_mixture(log_weights: Array, gaps: Array, widths: Array, tail: int) -> Array:
+    """For each line, the log density or tail of a mixture of normals that lie `gaps` above it."""
+    z = gaps / widths
+    terms = log_ndtr(tail * z) if tail else z**2 / -2 - np.log(np.sqrt(2 * np.pi) * widths)
+    return logsumexp(log_weights + terms, axis=1) - logsumexp(log_weights, axis=1)
 
 
 def _bin_finely(rows: Rows, bandwidth: float, sigma_bandwidth: float) -> Cells:
@@ -135,11 +140,11 @@ def grid_log_derivatives(
     reach, dtype = (_ROUGH_REACH, np.float32) if rough else (_EXACT_REACH, np.float64)
     sums = direct_sums(points, cells, bandwidths, sigma_bandwidths, reach=reach, dtype=dtype)
     floor = 1 / np.multiply.outer(bandwidths, points.sigma)[:, np.newaxis]
-    first, second = _floored_log_derivatives(sums, floor)
+    first, second = floored_log_derivatives(sums, floor)
     return first.reshape(-1, len(points)), second.reshape(-1, len(points))
 
 
-def _floored_log_derivatives(sums: Array, floor: Array) -> tuple[Array, Array]:
+def floored_log_derivatives(sums: Array, floor: Array | float) -> tuple[Array, Array]:
     """Divide by no less than `floor`, the share that a training row gives itself.
 
     Training rows are unaffected, and new rows far from all of them are hardly moved.

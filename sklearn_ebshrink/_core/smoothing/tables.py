@@ -16,6 +16,7 @@ from ..data.rows import Rows
 from ..utils.arrays import Array, Indices
 from ..utils.blocks import slices
 from .direct import are_narrow, direct_sums, kernel_boxes, sigma_widths, x_widths
+from .interpolation import interpolate
 from .neighbors import Boxes, nearby_blocks
 
 # Beyond this many standard deviations a kernel is under 1e-10 of its peak.
@@ -90,39 +91,8 @@ class KernelTable:
         inside = np.flatnonzero((u >= 0) & (u < n_x - 1) & (v >= 1) & (v < n_sigma - 2))
         for part in slices(len(inside), _BLOCK_POINTS):
             chosen = inside[part]
-            for order, value in enumerate(self._interpolate(u[chosen], v[chosen])):
+            for order, value in enumerate(interpolate(self.values, u[chosen], v[chosen])):
                 sums[order][group[chosen]] += value / self.step[0] ** order
-
-    def _interpolate(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        """Cubic in sigma and quintic in `x`, so that the derivatives are those of the value."""
-        n_x = self.values.shape[2]
-        column, line = u.astype(np.intp), v.astype(np.intp)
-        t, s = u - column, v - line
-        # Lagrange's weights for the four nodes around each point.
-        inner, outer = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
-        weights = [inner * (2 - s), outer * (s - 1), -outer * s, inner * (s + 1)]
-        corner = (line - 1) * n_x + column
-
-        def along_sigma(order: int, side: int) -> Array:
-            flat = self.values[order].ravel()
-            total = weights[0] * flat[side:].take(corner)
-            for k in (1, 2, 3):
-                total += weights[k] * flat[side + k * n_x :].take(corner)
-            return total
-
-        f, slope, curve = (along_sigma(order, 0) for order in range(3))
-        # What the left node's parabola misses at the right node fixes the higher coefficients.
-        miss = along_sigma(0, 1) - f - slope - curve / 2
-        slope_miss = along_sigma(1, 1) - slope - curve
-        half_curve_miss = (along_sigma(2, 1) - curve) / 2
-        c3 = 10 * miss - 4 * slope_miss + half_curve_miss
-        c5 = 6 * miss - 3 * slope_miss + half_curve_miss
-        c4 = miss - c3 - c5
-        return (
-            f + t * (slope + t * (curve / 2 + t * (c3 + t * (c4 + t * c5)))),
-            slope + t * (curve + t * (3 * c3 + t * (4 * c4 + t * 5 * c5))),
-            curve + t * (6 * c3 + t * (12 * c4 + t * 20 * c5)),
-        )
 
 
 class TabulatedSums:

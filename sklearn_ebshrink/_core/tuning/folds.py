@@ -13,6 +13,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..data.cells import Resolution, bin_groups, bin_rows
+from ..data.ordering import copy_counts
 from ..data.rows import Rows
 from ..data.units import Training
 from ..utils.arrays import Indices, Mask
@@ -48,7 +49,7 @@ class Splits:
     """The training and held-out rows of each split.
 
     Given a `resolution`, the training rows are binned, and in a large table the held-out rows too.
-    After one pass, `repeats` says how many times a held-out row was held out, on average.
+    After one pass, `repeats` says how many times a row or a copy of it was held out, on average.
     """
 
     def __init__(
@@ -63,7 +64,11 @@ class Splits:
 
     def _shuffled(self) -> Iterator[tuple[Rows, Rows]]:
         rows = self.data.rows
-        labels = fold_labels(len(rows), int(self.cv), self.random_state)
+        if (copies := copy_counts(rows)) is None:
+            labels = fold_labels(len(rows), int(self.cv), self.random_state)
+        else:  # a row is not held out while its copy is trained on
+            labels = np.repeat(fold_labels(len(copies), int(self.cv), self.random_state), copies)
+            self.repeats = float(copies @ copies / len(rows))
         if self.large and self.resolution is not None:  # one pass over the rows serves every fold
             rows, labels = bin_groups(rows, self.resolution, labels)
         for fold in range(int(labels.max()) + 1):

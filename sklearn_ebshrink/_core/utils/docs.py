@@ -18,7 +18,7 @@ _SHARED = {
         verbose : int, default=0
             If positive, report the progress of the search.
         random_state : int, RandomState or None, default=0
-            Seeds the shuffling of the folds.
+            Seeds the shuffling of the folds. They do not depend on the order of the rows.
         """,
     "input_attributes": """
         n_features_in_ : int
@@ -56,6 +56,11 @@ _SHARED = {
             whole prior. Zero gives the Kiefer-Wolfowitz estimator, whose intervals are too short
             if the true prior is continuous. So the search takes the most smoothing whose score
             is within one standard error of the best.
+        """,
+    "widen_rare_parameter": """
+        widen_rare : bool, default=False
+            After the fit, widen the components that rest on few rows. Maximum likelihood puts
+            lumps in thin tails, and rows that are pulled to those can be worse off than raw.
         """,
     "solver_parameters": """
         tol : float, default=1e-6

@@ -1,0 +1,88 @@
+"""One order for the rows of a table, whatever order they came in, and the copies among them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..utils.arrays import Array, Indices, Mask
+from .rows import Rows
+
+# Values this close, as a share of their size, might swap places in other units.
+_ROUNDING = 1e-12
+# Counts with fewer distinct values than this may well have no single one.
+_LEAST_DISTINCT_ROWS = 15
+# Fewer copies than this share of the rows do not sway a search.
+_LEAST_COPIED_SHARE = 0.02
+# Ties by chance come in runs, where the data are dense. Copies do not.
+_MAX_NEIGHBOR_CORRELATION = 0.25
+
+
+def in_standard_order(rows: Rows) -> Rows:
+    """Sort by sigma, then by `x`, then by the other columns.
+
+    Folds and samples go by position, so they then depend on the values alone.
+    """
+    order = np.argsort(rows.sigma)
+    tied = _ties_with_previous(rows.sigma[order])
+    if tied.any():
+        # As in standard units, a table and its mirror image get the same order.
+        x = rows.x if rows.x.mean() >= np.median(rows.x) else -rows.x
+        for key in (x, *_other_columns(rows)):
+            _break_ties(order, tied, key)
+    return rows[order]
+
+
+def _other_columns(rows: Rows) -> list[Array]:
+    others = (column for name, column in rows.columns().items() if name not in ("x", "sigma"))
+    return [line for column in others for line in np.atleast_2d(column.T)]
+
+
+def _ties_with_previous(ordered: Array) -> Mask:
+    return np.append(False, ordered[1:] <= ordered[:-1] + _ROUNDING * np.abs(ordered[:-1]))
+
+
+def _break_ties(order: Indices, tied: Mask, key: Array) -> None:
+    """Sort each run of tied rows by `key`, and clear the ties that it breaks. Both in place."""
+    places = np.flatnonzero(tied | np.append(tied[1:], False))
+    values = key[order[places]]
+    if not len(places) or (values == values[0]).all():
+        return
+    runs, by_key = np.cumsum(~tied[places]), np.argsort(values)
+    # NumPy sorts small integers in linear time.
+    by_run = by_key[np.argsort(runs.astype(np.min_scalar_type(runs[-1]))[by_key], kind="stable")]
+    order[places] = order[places[by_run]]
+    tied[places] &= _ties_with_previous(values[by_run])
+
+
+def _equal_runs(rows: Rows) -> tuple[Indices, Indices] | None:
+    """Where each run of equal rows starts, and its length. None if there are hardly any."""
+    same = rows.x[1:] == rows.x[:-1]
+    if np.count_nonzero(same) <= _LEAST_COPIED_SHARE * len(rows):
+        return None
+    for column in (rows.sigma, *_other_columns(rows)):
+        same &= column[1:] == column[:-1]
+    starts = np.flatnonzero(np.append(True, ~same))
+    if not _LEAST_DISTINCT_ROWS <= len(starts) < (1 - _LEAST_COPIED_SHARE) * len(rows):
+        return None
+    return starts, np.diff(starts, append=len(rows))
+
+
+def without_copies(ordered: Rows) -> Rows:
+    """Undo a repetition of the whole table, such as a join gives.
+
+    Values that tie by chance leave some rows single, so the rarest row tells the number of copies.
+    """
+    if (runs := _equal_runs(ordered)) is None or (least := runs[1].min()) == 1:
+        return ordered
+    starts, lengths = runs
+    return ordered[np.repeat(starts, lengths // least)]
+
+
+def copy_counts(ordered: Rows) -> Indices | None:
+    """How many times each distinct row occurs, if equal rows are copies and not ties by chance."""
+    if (runs := _equal_runs(ordered)) is None:
+        return None
+    lengths = runs[1]
+    excess = lengths - lengths.mean()
+    come_in_runs = excess[1:] @ excess[:-1] > _MAX_NEIGHBOR_CORRELATION * (excess @ excess)
+    return None if come_in_runs or lengths.max() * _LEAST_DISTINCT_ROWS > len(ordered) else lengths
