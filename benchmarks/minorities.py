@@ -21,7 +21,9 @@ MINORITIES = (
     "a far cluster",
     "a category with its own mean",
     "a category with a wide spread",
+    "five small categories with a wide spread",
     "a covariate of 9999",
+    "wrong covariates just past the range",
     "scattered wrong covariates",
 )
 
@@ -41,10 +43,19 @@ def simulate(
     elif minority.startswith("a category"):
         covariates = [np.arange(n_rows) < n_unusual]
         mu[few] = mu[few] + 5 if minority.endswith("mean") else random.normal(2, 4, n_unusual)
+    elif minority.startswith("five"):
+        covariates = [
+            (np.arange(n_rows) < n_unusual) & (np.arange(n_rows) % 5 == k) for k in range(5)
+        ]
+        mu[few] = random.normal(0, 3, n_unusual)
     else:
         covariates = [random.normal(size=n_rows)]
         mu += 2 * covariates[0]
-        covariates[0][few] = 9999 if "9999" in minority else random.uniform(5, 100, n_unusual)
+        covariates[0][few] = (
+            9999
+            if "9999" in minority
+            else random.uniform(4, 6 if "past" in minority else 100, n_unusual)
+        )
     return np.column_stack([random.normal(mu, sigma), sigma, *covariates]), mu
 
 

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
 import sklearn_ebshrink as eb
 
-from .common import print_table, read, relative_error
+from .auto_counts import total_error
+from .common import print_table, read, relative_error, shrink
 
 SETS = {
     "Baseball": ("baseball2005", []),
@@ -39,12 +43,23 @@ MODELS = [
 ]
 
 
+def kidney_error(model: eb.BaseShrinker, table: pd.DataFrame) -> float:
+    """Scored as counts: with so few deaths, sigma misstates the noise of the second period."""
+    X, later = (table[[f"deaths{part}", f"pop{part}"]].to_numpy() for part in ("", "_test"))
+    # x is the square root of the rate per 100,000.
+    rate = np.maximum(shrink(model, table[["x", "sigma"]].to_numpy()), 0) ** 2 / 1e5
+    ours, raw = (total_error("poisson", each, X, later)[0] for each in (rate, X[:, 0] / X[:, 1]))
+    return ours / raw
+
+
 def lines() -> Iterator[list]:
     tables = [(read(name), covariates) for name, covariates in SETS.values()]
     for model in MODELS:
         errors = [
             ""
             if covariates and not model._uses_covariates
+            else kidney_error(model, table)
+            if "deaths" in table
             else relative_error(model, table, covariates)
             for table, covariates in tables
         ]

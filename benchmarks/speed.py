@@ -10,6 +10,7 @@ from pymare.estimators import VarianceBasedLikelihoodEstimator
 
 import sklearn_ebshrink as eb
 
+from . import auto_counts
 from .common import mse, print_table, shrink
 
 
@@ -56,6 +57,18 @@ def covariate_lines() -> Iterator[list[str]]:
         time = seconds(partial(shrink, eb.AutoShrinker(), X), 2)
         name = f"{n:,} rows, {width} covariates: `AutoShrinker`, fit and predict"
         yield [name, f"{time:.2f}", f"{time / peer_seconds(X, 1):.2f}"]
+
+
+def count_lines() -> Iterator[list[str]]:
+    for setting in ("One prior", "Size and a covariate"):
+        for family in auto_counts.FAMILIES:
+            X = auto_counts.simulate(0, family, "normal", setting, 10**6)[0]
+            roots = np.column_stack(
+                [np.sqrt((X[:, 0] + 0.25) / X[:, 1]), 0.5 / np.sqrt(X[:, 1]), X[:, 2:]]
+            )
+            ours = seconds(partial(shrink, eb.AutoCountShrinker(family), X), 2)
+            theirs = seconds(partial(shrink, eb.AutoShrinker(), roots), 2)
+            yield [setting, family, f"{ours:.2f}", f"{ours / theirs:.2f}"]
 
 
 def million_lines() -> Iterator[list]:
@@ -116,6 +129,7 @@ if __name__ == "__main__":
     print_table("A million rows", header, million_lines())
     harder = [*heavy_tailed_lines(), *covariate_lines()]
     print_table("Harder tables", ["Call", "Seconds", "Over PyMARE's"], harder)
+    print_table("Counts", ["Counts", "Family", "Seconds", "Over `AutoShrinker`'s"], count_lines())
     print_table("500 rows", ["Estimator", "Milliseconds"], small_lines())
     print_table("5,000 rows", ["Estimator", "Seconds", "MSE"], adaptive_lines())
     header = ["Estimator", "Rows", "Seconds, one job", "Two jobs", "Same results"]

@@ -7,8 +7,14 @@ from ._core.data.rows import Rows
 from ._core.data.units import Training, Units
 from ._core.mixtures.prior import MixturePrior
 from ._multivariate import multivariate_tweedie
-from .combining import AutoShrinker, ModeratedShrinker, RegressorShrinker, StabilizedShrinker
-from .counts import CountNPMLE, ExponentialFamilyNEST
+from .combining import (
+    AutoShrinker,
+    ModeratedShrinker,
+    RegressorShrinker,
+    ShrinkageEncoder,
+    StabilizedShrinker,
+)
+from .counts import AutoCountShrinker, CountNPMLE, ExponentialFamilyNEST
 from .kernel import NEST, GroupedTweedie, PooledTweedie, ScaledTweedie
 from .linear import (
     DummyShrinker,
@@ -29,6 +35,7 @@ __all__ = [
     "NEST",
     "NPMLE",
     "AdaptiveShrinkage",
+    "AutoCountShrinker",
     "AutoShrinker",
     "BaseShrinker",
     "CountNPMLE",
@@ -48,6 +55,7 @@ __all__ = [
     "Rows",
     "Rule",
     "ScaledTweedie",
+    "ShrinkageEncoder",
     "SpikeSlab",
     "StabilizedShrinker",
     "Steinized",

@@ -21,6 +21,8 @@ from .helpers import SHRINKERS, in_order_of_sigma, over, sample, shrink
 
 estimator = over(SHRINKERS)
 QUICK = [
+    eb.AutoCountShrinker(cv=2),
+    eb.ShrinkageEncoder(cv=3),
     eb.CountNPMLE(),
     eb.ExponentialFamilyNEST(),
     eb.AutoShrinker(cv=2),

@@ -156,7 +156,7 @@ def test_sigmas_that_are_too_large():
 def test_the_arcsine_transform_warns_of_rare_events():
     random = np.random.default_rng(0)
     trials = random.integers(1, 100, 500)
-    with pytest.warns(ApproximationWarning, match="CountNPMLE"):
+    with pytest.warns(ApproximationWarning, match="AutoCountShrinker"):
         ArcsineRate().fit(np.column_stack([random.binomial(trials, 0.02), trials]))
 
 

@@ -82,6 +82,32 @@ def test_one_wrong_covariate_spares_the_other_rows(fitted_prior):
     assert estimate[0] == pytest.approx(X[0, 0], abs=0.01)
 
 
+@pytest.mark.parametrize("share", [0.02, 0.15, 0.6])
+def test_rows_with_a_coded_covariate_get_their_own_prior(share):
+    X, mu = linear_table()
+    coded = np.arange(len(X)) < share * len(X)
+    X[coded, 0] += 5 - mu[coded]
+    X[coded, 2], mu[coded] = -99, 5
+    model = eb.NPMLE(0.1).fit(X)
+    errors = (model.predict(X) - mu) ** 2
+    assert errors[~coded].mean() < 0.1  # the oracle has 0.08
+    assert errors[coded].mean() < 0.1
+    assert model.predict([[np.nan, np.inf, -99]]) == pytest.approx(5, abs=0.4)
+    assert model.predict([[np.nan, np.inf, 9999]]) == pytest.approx(0, abs=0.4)
+
+
+def test_ties_by_chance_are_not_copies():
+    random = np.random.default_rng(0)
+    trials = random.integers(1, 6, 20_000)
+    X = np.column_stack([random.binomial(trials, random.beta(1, 2, 20_000)), trials])
+    assert eb.CountNPMLE("binomial").fit(X).predict([[3, 3]]) == pytest.approx(4 / 6, abs=0.02)
+
+
+def test_a_precise_row_and_its_copy_are_no_code():
+    X = np.vstack([linear_table(300)[0][:, :2], [[3, 1e-4]] * 2])
+    assert eb.FayHerriot().fit(X).predict(X[-1:], return_std=True)[1] > 0
+
+
 def test_a_new_row_is_not_pulled_to_a_wild_extrapolation(fitted_prior):
     model, row = fitted_prior.fit(linear_table(slope=0.05)[0]), [[0.0, 1.0, 70.0]]
     assert model.predict(row) == pytest.approx(0, abs=0.2)

@@ -21,15 +21,14 @@ from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import run_tasks
 from ..priors import CLOSE, NPMLE
 from ._base import BaseStack
-from ._fallback import SpreadFallback
 from ._inner import check_shrinker, fit_copy, share_columns
 from ._stacking import StackedRule, held_out_terms
 
 
 def default_candidates() -> list[tuple[str, BaseShrinker]]:
     return [
-        ("normal", CLOSE("normal", curves=False)),
-        ("close_normal", CLOSE("normal")),
+        ("normal", CLOSE("normal", curves=False, widen_rare=True)),
+        ("close_normal", CLOSE("normal", widen_rare=True)),
         ("smooth_npmle", NPMLE(smoothing=0.4, widen_rare=True)),
         ("close_npmle", CLOSE(smoothing=0.15, widen_rare=True)),
         ("npmle", NPMLE(smoothing=0.0, widen_rare=True)),
@@ -80,6 +79,7 @@ class AutoShrinker(BaseStack):
 
     See Also
     --------
+    AutoCountShrinker : For counts.
     StabilizedShrinker : For a sigma that was computed from `x`, as for rates.
     ModeratedShrinker : For a sigma from a few replicates.
     RegressorShrinker : For covariates with interactions.
@@ -192,12 +192,8 @@ class AutoShrinker(BaseStack):
         rule = StackedRule.of(self.estimators_, self.weights_, left_out)
         if self.estimators is not None:
             return rule
-        curved = cast(CLOSE, self.estimators_[list(candidates).index("close_normal")])
-        return replace(
-            rule,
-            for_posterior=StackedRule.of(self.estimators_, self._posterior_weights(), left_out),
-            fallback=SpreadFallback.of(curved, data.rows),
-        )
+        weights = self._posterior_weights()
+        return replace(rule, for_posterior=StackedRule.of(self.estimators_, weights, left_out))
 
     def _posterior_weights(self) -> Array:
         """For the default candidates. The posterior of a free prior weighs all shapes itself."""

@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from .._core.base.posterior import PosteriorShrinker
-from .._core.data.rows import Rows
+from .._core.data.rows import Rows, zeroed
 from .._core.data.sampling import covering_positions
 from .._core.data.table import column_label
 from .._core.data.units import Training, Units, UserUnits
 from .._core.noise.findings import Finding, covariates_at_fault, safe_dependence
+from .._core.tuning.leaderboard import leaderboard, penalty_for
 from .._core.tuning.moments import Terms
 from .._core.tuning.search import SearchMixin
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.parameters import check_number
-from ._stacking import HeldOutRisks, zeroed
+from ._stacking import HeldOutRisks
 
 # More rows would hardly change a handful of weights.
 _MAX_WEIGHING_ROWS = 100_000
-# Below about this many rows, standard errors are themselves too uncertain to take at face value.
-_FEW_ROWS = 40
 
 
 class BaseStack(SearchMixin, PosteriorShrinker):
@@ -76,24 +75,14 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         size = max_rows or _MAX_WEIGHING_ROWS
         sample = data.subset(covering_positions(data.rows, size)) if len(data.rows) > size else data
         risks = HeldOutRisks(self._held_out_moments(terms, sample))
-        penalty = self.se_penalty * (1 + _FEW_ROWS / len(data.rows))
+        penalty = penalty_for(self.se_penalty, len(data.rows))
         self.weights_ = risks.best_weights(penalty, reference, eligible)
         risk = risks.risk_of(self.weights_)
         is_sound = not any(finding.spoils_risk for finding in self._findings)
         self.risk_ = risk if is_sound and risk >= 0 else np.nan
         self.error_reduction_ = float(1 - self.risk_ / risks.raw_risk)
-        self.leaderboard_ = _leaderboard(names, risks, self.weights_, eligible)
-
-
-def _leaderboard(
-    names: list[str], risks: HeldOutRisks, weights: Array, eligible: Mask
-) -> dict[str, np.ndarray]:
-    shown = np.where(eligible, risks.risks, np.nan)
-    order = np.argsort(shown, kind="stable")
-    columns = {
-        "name": np.array(names),
-        "risk": shown,
-        "difference_se": risks.errors_of_differences_from(np.eye(len(order))[order[0]]),
-        "weight": weights,
-    }
-    return {title: column[order] for title, column in columns.items()}
+        shown = np.where(eligible, risks.risks, np.nan)
+        errors = risks.errors_of_differences_from(
+            np.eye(len(names))[np.argsort(shown, kind="stable")[0]]
+        )
+        self.leaderboard_ = leaderboard(names, shown, errors, self.weights_)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._core.base.rule import RescaledRule, stein_risk
 from .._core.data.ordering import in_standard_order
-from .._core.data.rows import Rows, is_complete, is_noisy, select
+from .._core.data.rows import Rows, is_complete, is_noisy, select, zeroed
 from .._core.data.sampling import spaced_sample
 from .._core.data.table import InputTable
 from .._core.data.units import Training
@@ -25,7 +25,7 @@ from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import run_tasks
 from .._core.utils.parameters import check_number
 from ._base import BaseStack
-from ._stacking import StackedRule, zeroed
+from ._stacking import StackedRule
 from ._variance_models import MODELS, REFERENCES, fit_model, model_log_likelihood, model_terms
 
 # The t models cost several times as much per row, so the weights come from fewer rows.

@@ -66,7 +66,7 @@ class StabilizedShrinker(PosteriorShrinker):
 
     See Also
     --------
-    CountNPMLE : The exact likelihood, for under one event per row.
+    AutoCountShrinker : The exact likelihood, for under one event per row.
     ModeratedShrinker : For a sigma from a few replicates of symmetric data.
 
     Examples

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from .._core.base.posterior import count_components, posterior_in_user_units
 from .._core.base.rule import RescaledRule, stein_risk
 from .._core.base.shrinker import BaseShrinker
-from .._core.data.rows import Rows
+from .._core.data.rows import Rows, zeroed
 from .._core.data.units import Dependence
 from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.mixtures.solver import NNLS_STEPS_PER_COMPONENT
@@ -21,11 +21,10 @@ from .._core.tuning.moments import HeldOutMoments
 from .._core.tuning.scoring import TemperedScoring
 from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
-from ._fallback import SpreadFallback
 from ._inner import fit_copy, rows_for
 
 # Relative to the raw risk: among candidates that fit the same rule, the earliest gets the weight.
-_TIE_BREAK = 1e-7
+TIE_BREAK = 1e-7
 # Equal candidates make the quadratic singular.
 _RIDGE = 1e-9
 # The weight, relative to the others, of the equation that holds the sum at one.
@@ -41,7 +40,6 @@ class StackedRule(Stored):
     uses_covariates: tuple[bool, ...]
     left_out: tuple[int, ...]  # covariates that the rules see as zero
     for_posterior: StackedRule | None = None  # other weights, where the posterior has its own
-    fallback: SpreadFallback | None = None
 
     @staticmethod
     def of(
@@ -53,17 +51,11 @@ class StackedRule(Stored):
 
     @property
     def n_components(self) -> int:
-        spare = [self.fallback.rule] if self.fallback else []
-        return sum(map(count_components, [*(self.for_posterior or self).rules, *spare]))
+        return sum(map(count_components, (self.for_posterior or self).rules))
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         shifts, slopes = zip(*(rule.shift(part) for rule, part in self._with(rows)), strict=True)
-        shift, slope = self._average(shifts), self._average(slopes)
-        if self.fallback and (moved := (share := self.fallback.share(rows)) > 0).any():
-            own_shift, own_slope = self.fallback.rule.shift(self._screened(rows[moved]))
-            shift[moved] += share[moved] * (own_shift - shift[moved])
-            slope[moved] += share[moved] * (own_slope - slope[moved])
-        return shift, slope
+        return self._average(shifts), self._average(slopes)
 
     def center(self, covariates: Array) -> Array:
         covariates = zeroed(covariates, self.left_out)
@@ -75,29 +67,15 @@ class StackedRule(Stored):
     def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
         stack = self.for_posterior or self
         parts = [posterior_in_user_units(rule, part, for_signs) for rule, part in stack._with(rows)]
-        posterior = RowMixtures.blend(parts, stack.weights.tolist())
-        if self.fallback and (share := self.fallback.share(rows)).any():
-            own = posterior_in_user_units(self.fallback.rule, self._screened(rows), for_signs)
-            return RowMixtures.blend([posterior, own], [1 - share, share])
-        return posterior
-
-    def _screened(self, rows: Rows) -> Rows:
-        return replace(rows, covariates=zeroed(rows.covariates, self.left_out))
+        return RowMixtures.blend(parts, stack.weights.tolist())
 
     def _with(self, rows: Rows) -> list[tuple[RescaledRule, Rows]]:
-        rows = self._screened(rows)
+        rows = replace(rows, covariates=zeroed(rows.covariates, self.left_out))
         pairs = zip(self.rules, self.uses_covariates, strict=True)
         return [(rule, rows_for(uses, rows)) for rule, uses in pairs]
 
     def _average(self, values: Sequence[Array]) -> Array:
         return self.weights @ np.array(values)
-
-
-def zeroed(covariates: Array, columns: tuple[int, ...]) -> Array:
-    """A constant column is as good as none, and leaves the others where they are."""
-    if not columns:
-        return covariates
-    return np.where(np.isin(np.arange(covariates.shape[1]), columns), 0.0, covariates)
 
 
 def held_out_terms(
@@ -148,7 +126,7 @@ class HeldOutRisks:
         if reference.max() < 1:  # a mixture is a choice of its own
             choices, penalties = np.vstack([reference, choices]), np.append(0, penalties)
         linear = (choices @ (self.risks - np.diag(self.products)) + penalties) / self.raw_risk
-        linear += _TIE_BREAK * np.arange(len(linear))
+        linear += TIE_BREAK * np.arange(len(linear))
         quadratic = choices @ self.products @ choices.T / self.raw_risk
         return minimize_on_simplex(quadratic, linear) @ choices
 

@@ -1,6 +1,7 @@
 """Shrinkage for counts and for other observations that are not normal."""
 
+from ._auto import AutoCountShrinker
 from ._nest import ExponentialFamilyNEST
 from ._npmle import CountNPMLE
 
-__all__ = ["CountNPMLE", "ExponentialFamilyNEST"]
+__all__ = ["AutoCountShrinker", "CountNPMLE", "ExponentialFamilyNEST"]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._core.data.ordering import in_standard_order, without_copies
 from .._core.data.rows import Rows
 from .._core.data.table import InputTable, read_table
 from .._core.data.units import Training, Units
-from .._core.data.validation import warn_of_ignored_columns
+from .._core.data.validation import read_covariates, warn_of_ignored_columns
 from .._core.tuning.search import SearchMixin, draws_own_folds
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.parallel import map_blocks
@@ -32,6 +31,7 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
 
     family: str
     _families: Collection[str]
+    _uses_covariates = False
 
     @abstractmethod
     def _fit_rule(self, data: Training, family: Family) -> Any:
@@ -42,9 +42,10 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, 2)
-            Column 0 is the observation, and column 1 the known quantity of the family. Rows
-            with NaN, or with zero in column 1, are left out.
+        X : array-like of shape (n_samples, n_features)
+            Column 0 is the observation, and column 1 the known quantity of the family. Further
+            columns are covariates, if the class uses any. Rows with NaN, or with zero in column
+            1, are left out.
         y : None
             Ignored.
 
@@ -56,40 +57,42 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
             check_option("family", self.family, self._families)
             family = FAMILIES[self.family]
             table = self._check(X, family, reset=True)
-            usable = is_informative(table.values)
-            table.require_enough_rows(usable, 2, "a positive value in column 1")
-            observed, known = table.values[usable, :2].T
-            rows = replace(
-                Rows.plain(*family.stabilize(observed, known)), observed=observed, known=known
-            )
+            values = self._used_columns(table)
+            usable = is_informative(values)
+            table.require_enough_rows(usable, values.shape[1], "a positive value in column 1")
+            values = values if usable.all() else values[usable]
+            observed, known = values[:, :2].T.copy()
+            stabilized = family.stabilize(observed, known)
+            rows = Rows(*stabilized, values[:, 2:], observed=observed, known=known)
             if draws_own_folds(self):
                 rows = without_copies(in_standard_order(rows))
             self.rule_ = self._fit_rule(Training(rows, Units(), usable), family)
         return self
 
     def _mean_score(self, X: ArrayLike) -> float:
-        return mean_over_scored_rows(self._map(X, lambda x, known: self.rule_.score(x, known)))
+        return mean_over_scored_rows(self._map(X, lambda *row: self.rule_.score(*row)))
 
     def _map(
-        self,
-        X: ArrayLike,
-        function: Callable[[Array, Array], Array],
-        *shape: int,
-        blank: Callable[[int], Array] | None = None,
+        self, X: ArrayLike, function: Callable[..., Array], *shape: int, blanks: bool = False
     ) -> Array:
-        """Apply `function` to the informative rows. `blank` serves those with zero in column 1."""
+        """Apply `function` to the columns. With `blanks`, also where column 1 is zero."""
         check_is_fitted(self, "rule_")
-        columns = self._check(X, self.rule_.family, reset=False).values[:, :2]
+        columns = self._used_columns(self._check(X, self.rule_.family, reset=False))
 
         def apply(part: Array) -> Array:
-            result = np.full((len(part), *shape), np.nan)
-            if (informative := is_informative(part)).any():
-                result[informative] = function(*part[informative].T)
-            if blank and (empty := part[:, 1] == 0).any():
-                result[empty] = blank(int(empty.sum()))
+            result, chosen = np.full((len(part), *shape), np.nan), is_informative(part)
+            if blanks:
+                chosen |= (part[:, 1] == 0) & ~np.isnan(part[:, 2:]).any(axis=1)
+            if chosen.any():
+                part = part if chosen.all() else part[chosen]
+                known, covariates = part[:, 1].copy(), [part[:, 2:]] * self._uses_covariates
+                result[chosen] = function(np.where(known > 0, part[:, 0], 0), known, *covariates)
             return result
 
         return map_blocks(apply, columns, shape)
+
+    def _used_columns(self, table: InputTable) -> Array:
+        return table.values if self._uses_covariates else table.values[:, :2]
 
     def _check(self, X: ArrayLike, family: Family, *, reset: bool) -> InputTable:
         table = read_table(self, X, reset=reset, layout=family.layout)
@@ -97,10 +100,12 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
             table.reject_negative(column, family.layout)
             table.reject_infinite(column)
         family.check(table)
-        if reset:
-            warn_of_ignored_columns(table)
+        if self._uses_covariates:
+            read_covariates(table, 2)
+        elif reset:
+            warn_of_ignored_columns(table, hint=" For counts, AutoCountShrinker uses them.")
         return table
 
 
 def is_informative(columns: Array) -> Mask:
-    return ~np.isnan(columns[:, 0]) & (columns[:, 1] > 0)
+    return ~np.isnan(columns.sum(axis=1)) & (columns[:, 1] > 0)

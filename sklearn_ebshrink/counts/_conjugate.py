@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -24,11 +25,13 @@ _JEFFREYS = 0.5
 _VAGUE_MEAN_RATIO = 10
 # A component with less posterior weight cannot move a quantile.
 _NEGLIGIBLE_WEIGHT = 1e-13
+# Three log gammas are faster than a log beta, and up to here are good to ten decimals.
+_LARGEST_SUM_FOR_GAMMAS = 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class ConjugateMixture(Stored, ABC):
-    """A prior, with arrays of shape ``(n_components,)``, or posteriors, with a column per row."""
+    """One prior, with arrays of shape ``(n_components,)``, or a column for each row."""
 
     weights: Array
     alpha: Array
@@ -81,19 +84,25 @@ class ConjugateMixture(Stored, ABC):
     def log_likelihoods(self, x: Array, known: Array) -> Array:
         """The log probability of each row under each component of this prior."""
         added, constant = self._evidence(x, known)
-        alpha, beta = self.alpha[:, np.newaxis], self.beta[:, np.newaxis]
-        return (
-            self._log_normalizer(alpha + x, beta + added)
-            - self._log_normalizer(alpha, beta)
-            + constant
-        )
+        return self._log_ratios(x, added) + constant
 
     def update(self, x: Array, known: Array) -> tuple[Self, Array]:
         """The rows' posteriors under this prior, and their log marginal probabilities."""
-        logs = self.log_likelihoods(x, known) + np.log(self.weights)[:, np.newaxis]
-        weights, log_marginal = normalize_logs(logs)
-        beta = self.beta[:, np.newaxis] + self._evidence(x, known)[0]
-        return type(self)(weights, self.alpha[:, np.newaxis] + x, beta), log_marginal
+        return self.update_together([self], x, known)
+
+    @classmethod
+    def update_together(cls, parts: Sequence[Self], x: Array, known: Array) -> tuple[Self, Array]:
+        """The same for a prior in parts, of which only some may differ by row."""
+        added, constant = cls._evidence(x, known)
+        logs = [part._log_ratios(x, added) + np.log(_by_row(part.weights)) for part in parts]
+        weights, log_marginal = normalize_logs(np.vstack(logs))
+        alpha = np.vstack([_by_row(part.alpha) + x for part in parts])
+        beta = np.vstack([_by_row(part.beta) + added for part in parts])
+        return cls(weights, alpha, beta), log_marginal + constant
+
+    def _log_ratios(self, x: Array, added: Array) -> Array:
+        alpha, beta = _by_row(self.alpha), _by_row(self.beta)
+        return self._log_normalizer(alpha + x, beta + added) - self._log_normalizer(alpha, beta)
 
     def component_means(self) -> Array:
         return self.moments()[0]
@@ -137,6 +146,10 @@ class ConjugateMixture(Stored, ABC):
         drawn = draw_components(self.weights, n_samples, random)
         law, arguments = self._distribution(self.alpha[drawn], self.beta[drawn])
         return law.rvs(**arguments, size=drawn[0].shape, random_state=random)
+
+
+def _by_row(values: Array) -> Array:
+    return values.reshape(len(values), -1)
 
 
 class GammaMixture(ConjugateMixture):
@@ -208,7 +221,10 @@ class BetaMixture(ConjugateMixture):
 
     @staticmethod
     def _log_normalizer(alpha: Array, beta: Array) -> Array:
-        return betaln(alpha, beta)
+        total = alpha + beta
+        if total.max(initial=0) > _LARGEST_SUM_FOR_GAMMAS:
+            return betaln(alpha, beta)
+        return gammaln(alpha) + gammaln(beta) - gammaln(total)
 
     @staticmethod
     def _distribution(alpha: Array, beta: Array) -> tuple[Any, dict[str, Array]]:

@@ -23,6 +23,7 @@ from ..exceptions import ApproximationWarning
 
 # Anscombe's offset, which keeps the scale smooth at a count of zero.
 _OFFSET = 3 / 8
+_USE_EXACT = "For rates, use AutoCountShrinker or CountNPMLE."
 
 
 class Evaluation(NamedTuple):
@@ -45,7 +46,7 @@ class Family(Stored, ABC):
     def weakness(self, x: Array, known: Array) -> str | None:
         """Why a kernel estimate would be poor on these rows, if it would."""
         if x.mean() < 1:
-            return "The mean count is under 1, too low to smooth. For rates, use CountNPMLE."
+            return f"The mean count is under 1, too low to smooth. {_USE_EXACT}"
         return None
 
     @abstractmethod
@@ -89,7 +90,7 @@ class Binomial(Family):
 
     def weakness(self, x: Array, known: Array) -> str | None:
         if min(x.mean(), (known - x).mean()) < 1:
-            return "Rows average under one success or failure, too few to smooth. Use CountNPMLE."
+            return f"Rows average under one success or failure, too few to smooth. {_USE_EXACT}"
         return None
 
     def stabilize(self, x: Array, known: Array) -> tuple[Array, Array]:

@@ -74,7 +74,11 @@ class FamilyRule(Stored):
         return self.formula.family
 
     def estimate(self, x: Array, known: Array) -> Array:
-        return self.formula.evaluate(self.density.log_derivatives, x, known).estimate
+        result = np.full(len(x), self.center)
+        if (seen := known > 0).any():
+            derivatives = self.density.log_derivatives
+            result[seen] = self.formula.evaluate(derivatives, x[seen], known[seen]).estimate
+        return result
 
     def score(self, x: Array, known: Array) -> Array:
         return -self.formula.excess_risk(self.density.log_derivatives, x, known)
@@ -119,7 +123,7 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
 
     See Also
     --------
-    CountNPMLE : Rates with intervals, also for rare events.
+    AutoCountShrinker : Rates with intervals, also for rare events.
 
     References
     ----------
@@ -176,11 +180,7 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
         ndarray of shape (n_samples,)
             The mean over the training rows where column 1 is zero, and NaN for rows with NaN.
         """
-        return self._map(
-            X,
-            lambda x, known: self.rule_.estimate(x, known),
-            blank=lambda n: np.full(n, self.rule_.center),
-        )
+        return self._map(X, lambda *row: self.rule_.estimate(*row), blanks=True)
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """Return how much lower the loss is than without shrinking.

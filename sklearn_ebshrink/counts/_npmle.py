@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils import check_random_state
 
 from .._core.data.sampling import spaced_sample
 from .._core.data.units import Training
@@ -21,13 +19,13 @@ from .._core.posteriors.weighing import MAX_EVIDENCE_ROWS
 from .._core.utils.arrays import Array
 from .._core.utils.blocks import matrix_slices
 from .._core.utils.docs import with_shared_docs
-from .._core.utils.parameters import Tunable, check_flag, check_number
+from .._core.utils.parameters import Tunable
 from .._stored import Stored
 from ._averaged import AveragedCountPosterior
-from ._base import BaseFamilyShrinker
 from ._conjugate import BetaMixture, ConjugateMixture, GammaMixture
 from ._families import Family
 from ._mixture_fit import MixtureFitter, count_cells
+from ._posterior import CountPosteriorShrinker
 
 _PRIORS: dict[str, type[ConjugateMixture]] = {"poisson": GammaMixture, "binomial": BetaMixture}
 
@@ -49,6 +47,11 @@ class CountRule(Stored):
         blocks = matrix_slices(len(x), self.averaged.n_components)
         return np.concatenate([summary(self.averaged(x[part], known[part])) for part in blocks])
 
+    def sample(
+        self, n_samples: int, random: np.random.RandomState, x: Array, known: Array
+    ) -> Array:
+        return self.summarize(lambda posterior: posterior.sample(n_samples, random), x, known)
+
     def score(self, x: Array, known: Array) -> Array:
         return np.concatenate([log_marginal for _, log_marginal in self._updates(x, known)])
 
@@ -58,7 +61,7 @@ class CountRule(Stored):
 
 
 @with_shared_docs()
-class CountNPMLE(BaseFamilyShrinker):
+class CountNPMLE(CountPosteriorShrinker):
     """Rates or probabilities under the prior of any shape that has the greatest likelihood.
 
     It uses the exact likelihood, so it suits small counts, where a normal approximation fails.
@@ -89,6 +92,7 @@ class CountNPMLE(BaseFamilyShrinker):
 
     See Also
     --------
+    AutoCountShrinker : The better choice with covariates, few rows, or rates that follow the size.
     ExponentialFamilyNEST : A kernel rule for more families.
     NPMLE : The same idea for normal noise.
 
@@ -102,8 +106,6 @@ class CountNPMLE(BaseFamilyShrinker):
     >>> CountNPMLE("binomial").fit(X).predict([[0, 0], [2, 2], [500, 1000]]).round(1)
     array([0.3, 0.4, 0.5])
     """
-
-    _families = tuple(_PRIORS)
 
     def __init__(
         self,
@@ -141,118 +143,3 @@ class CountNPMLE(BaseFamilyShrinker):
             warn_of_no_signal("CountNPMLE", family.layout)
         sample = spaced_sample(rows, MAX_EVIDENCE_ROWS)
         return CountRule(family, self.prior_, AveragedCountPosterior(sample, True, self.prior_))
-
-    @overload
-    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
-
-    @overload
-    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
-
-    @overload
-    def predict(self, X: ArrayLike, return_std: bool) -> Array | tuple[Array, Array]: ...
-
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """Return the posterior means of the rates or probabilities.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, 2)
-            The same columns as in :meth:`fit`.
-        return_std : bool, default=False
-            Also return the posterior standard deviations.
-
-        Returns
-        -------
-        mean : ndarray of shape (n_samples,)
-            The prior mean where column 1 is zero, and NaN for rows with NaN.
-        std : ndarray of shape (n_samples,)
-            Only if `return_std` is True.
-        """
-        check_flag("return_std", return_std)
-        mean = self._map_with_blanks(X, lambda x, known: self.rule_.mean(x, known))
-        return (mean, self._summarize(X, ConjugateMixture.std)) if return_std else mean
-
-    def predict_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
-        """Return equal-tailed posterior intervals, which cover on average over rows.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, 2)
-            The same columns as in :meth:`fit`.
-        coverage : float, default=0.9
-            The posterior probability inside each interval.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-        """
-        check_number("coverage", coverage, above=0, below=1)
-        levels = (1 - coverage) / 2, (1 + coverage) / 2
-        return self._summarize(X, lambda p: np.column_stack([p.quantile(at) for at in levels]), 2)
-
-    def predict_exceedance(self, X: ArrayLike, threshold: float = 0.0) -> Array:
-        """Return the probability that each rate or probability is above `threshold`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, 2)
-            The same columns as in :meth:`fit`.
-        threshold : float, default=0.0
-            A rate or a probability.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        check_number("threshold", threshold)
-        return self._summarize(X, lambda posterior: posterior.exceedance(threshold))
-
-    def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
-        """Draw the rates or probabilities from their posteriors.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, 2)
-            The same columns as in :meth:`fit`.
-        n_samples : int, default=1
-            The number of draws for each row.
-        random_state : int, RandomState or None, default=0
-            The seed. Give each part of a table its own, or pass one ``RandomState`` to all.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_samples)
-        """
-        check_number("n_samples", n_samples, at_least=1, integer=True)
-        random = check_random_state(random_state)
-        return self._summarize(X, lambda posterior: posterior.sample(n_samples, random), n_samples)
-
-    def score(self, X: ArrayLike, y: None = None) -> float:
-        """Return the mean log marginal likelihood. It is optimistic on the training rows.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, 2)
-            The same columns as in :meth:`fit`.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        float
-            Higher is better.
-        """
-        return self._mean_score(X)
-
-    def _shortfall(self, X: ArrayLike, threshold: float) -> Array:
-        return self._summarize(X, lambda posterior: posterior.shortfall(threshold))
-
-    def _summarize(
-        self, X: ArrayLike, summary: Callable[[ConjugateMixture], Array], *shape: int
-    ) -> Array:
-        return self._map_with_blanks(X, lambda *row: self.rule_.summarize(summary, *row), *shape)
-
-    def _map_with_blanks(
-        self, X: ArrayLike, function: Callable[[Array, Array], Array], *shape: int
-    ) -> Array:
-        return self._map(X, function, *shape, blank=lambda n: function(*np.zeros((2, n))))

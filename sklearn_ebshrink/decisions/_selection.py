@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.parameters import check_number, check_option
 from .._core.utils.warn import warn_caller
-from ..counts import CountNPMLE
+from ..counts import AutoCountShrinker, CountNPMLE
 from ..exceptions import ApproximationWarning
 from ._base import with_method
 
@@ -88,7 +88,7 @@ def select(
     check_option("direction", direction, ("above", "below", "either"))
     check_number("max_fdr", max_fdr, at_least=0, at_most=1)
     estimator, X = with_method(estimator, X, "predict_exceedance")
-    if isinstance(estimator, CountNPMLE) and threshold <= 0:
+    if isinstance(estimator, AutoCountShrinker | CountNPMLE) and threshold <= 0:
         warn_caller(
             "Every rate counts as above zero. Pass the threshold that you care about.",
             ApproximationWarning,

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.data.cells import Resolution
 from .._core.data.rows import Rows, is_noisy
 from .._core.data.units import Training
-from .._core.regression.linear_fit import typical_spread
+from .._core.regression.linear_fit import fit_level
 from .._core.smoothing.bandwidths import log_choices, plane_choices, suits_linear_kernel
 from .._core.smoothing.density import KernelDensity, grid_log_derivatives, search_resolution
 from .._core.smoothing.log_density import LogKernelDensity, log_grid_derivatives
@@ -110,13 +110,17 @@ class NEST(BaseTweedie):
         self.sigma_bandwidth = sigma_bandwidth
         self.sigma_kernel = sigma_kernel
 
+    def _fit_rule(self, data: Training) -> TweedieRule:
+        rule = super()._fit_rule(data)
+        self.sigma_kernel_ = self.best_params_.get("sigma_kernel", "linear")
+        return rule
+
     def _choices(self, data: Training) -> list[dict[str, Any]]:
         check_option("sigma_kernel", self.sigma_kernel, ("auto", "linear", "log"))
         given = self.bandwidth, self.sigma_bandwidth, data.rows
         linear = partial(plane_choices, *given, abs(data.units.scale))
         is_auto = self.sigma_kernel == "auto"
         if self.sigma_kernel == "linear" or (is_auto and not isinstance(self.sigma_bandwidth, str)):
-            self.sigma_kernel_ = "linear"
             return [linear()]
         log = log_choices(*given) | {"sigma_kernel": "log"}
         if is_auto and suits_linear_kernel(data.rows):
@@ -127,7 +131,7 @@ class NEST(BaseTweedie):
         return [log]
 
     def _smoother(self, data: Training) -> _PlaneSmoother:
-        return _PlaneSmoother(abs(data.units.scale), typical_spread(data.rows))
+        return _PlaneSmoother(abs(data.units.scale), fit_level(data.rows).variance ** 0.5)
 
     def marginal_density(self, X: ArrayLike) -> Array:
         """Return the fitted density of `x` given sigma.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._core.noise.variance_prior import fit_variance_prior
+from .._core.noise.groups import GroupMoments
 from .._core.utils.arrays import Array, as_floats, with_nan_for_missing
 from .._core.utils.parameters import check_option
 
@@ -60,6 +60,10 @@ def summarize_groups(
     -------
     GroupSummary
 
+    See Also
+    --------
+    sklearn_ebshrink.ShrinkageEncoder : Shrinks the means too, without assuming normal noise.
+
     Examples
     --------
     >>> X, labels = summarize_groups([1, 3, 5, 7, 9], ["a", "a", "b", "b", "c"], variance="pooled")
@@ -77,24 +81,11 @@ def summarize_groups(
     known = ~np.isnan(observations)
     observations, group = observations[known], group[known]
 
-    count = np.bincount(group, minlength=len(labels))
-    divisor, df = np.maximum(count, 1), np.maximum(count - 1, 0)
-    # Measuring from a value of the group makes the squares of equal values exactly zero.
-    anchor = np.full(len(labels), np.nan)
-    anchor[group] = observations
-    offsets = observations - anchor[group]
-    mean_offset = np.bincount(group, offsets, len(labels)) / divisor
-    squares = np.bincount(group, (offsets - mean_offset[group]) ** 2, len(labels)).astype(float)
-    if not squares.any():
+    moments = GroupMoments.of(observations, group, len(labels))
+    if not moments.squares.any():
         raise ValueError("The noise cannot be estimated: no group has two different values.")
-    noise = squares / np.maximum(df, 1)
-    if variance == "moderated":
-        noise = _moderated(noise, df)
-    elif variance == "pooled":
-        noise = squares.sum() / df.sum()
-    sigma = np.where(count > 0, np.sqrt(noise / divisor), np.inf)
-    summary = GroupSummary(np.column_stack([anchor + mean_offset, sigma]), labels)
-    summary.sizes, summary.df = count, df
+    summary = GroupSummary(np.column_stack([moments.mean, moments.sigma(variance)]), labels)
+    summary.sizes, summary.df = moments.count, moments.df
     return summary
 
 
@@ -115,10 +106,3 @@ def _number_groups(given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     raise ValueError(
         "groups has missing labels, or labels of mixed types. Drop or name those rows."
     )
-
-
-def _moderated(variance: Array, df: Array) -> Array:
-    """Groups of one value say nothing of the prior, and get its scale."""
-    replicated, no_covariates = df > 0, np.empty((len(df), 0))
-    prior = fit_variance_prior(variance[replicated], df[replicated], no_covariates[replicated])
-    return prior.moderate(variance, df, no_covariates)

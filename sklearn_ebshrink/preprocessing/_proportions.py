@@ -96,7 +96,7 @@ class ArcsineRate(_CountTransformer):
 
     ``x = arcsin(sqrt((successes + 1/4) / (trials + 1/2)))`` and ``sigma = 1 / (2 sqrt(trials))``.
     It needs a few expected successes per row. For rarer events, `fit` warns: use
-    :class:`~sklearn_ebshrink.CountNPMLE`.
+    :class:`~sklearn_ebshrink.AutoCountShrinker`.
 
     Attributes
     ----------
@@ -105,7 +105,7 @@ class ArcsineRate(_CountTransformer):
     See Also
     --------
     ProportionDifference : For two groups.
-    sklearn_ebshrink.CountNPMLE : The exact likelihood.
+    sklearn_ebshrink.AutoCountShrinker : The exact likelihood.
 
     Examples
     --------

@@ -15,9 +15,11 @@ from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.mixtures.shift import floored_shift
 from .._core.mixtures.student import mixed_log_likelihoods, noise_nodes
 from .._core.posteriors.averaged import AveragedPosterior
+from .._core.regression.linear_fit import LinearFit
 from .._core.regression.location_scale import LocationScale
 from .._core.utils.arrays import Array
 from .._stored import Stored
+from ._own_priors import OwnPrior, far_priors, rare_priors, with_members
 
 # Larger tables need the speed, and rounding stays far below their statistical error.
 _MAX_DOUBLE_PRECISION_ROWS = 200_000
@@ -34,6 +36,7 @@ class BayesRule(Stored):
     averaged: AveragedPosterior | None = None  # without it, the prior is taken as known
     on_true_sigma: bool = False
     least_sigma: float = 0.0  # more precise rows see the prior blurred, by what they lack of it
+    own_priors: tuple[OwnPrior, ...] = ()
 
     @staticmethod
     def of(
@@ -56,6 +59,12 @@ class BayesRule(Stored):
             fit.least_sigma,
         )
 
+    def with_own_priors(self, linear: LinearFit, data: Training, *, for_rare: bool) -> BayesRule:
+        priors = far_priors(linear, self.location_scale)
+        if for_rare:
+            priors += rare_priors(data, self.location_scale, self.log_density)
+        return replace(self, own_priors=tuple(priors))
+
     @property
     def n_components(self) -> int:
         return max(len(self.prior.weights) + 1, self.averaged.n_components if self.averaged else 0)
@@ -70,7 +79,11 @@ class BayesRule(Stored):
         standard = replace(rows, x=(rows.x - location) / scale, sigma=sigma)
         rough = self.n_training_rows > _MAX_DOUBLE_PRECISION_ROWS
         shift, slope = floored_shift(self.prior, self.floor, standard, self.on_true_sigma, rough)
-        return share * scale * shift, share * slope
+        shift, slope = share * scale * shift, share * slope
+        for own, members in with_members(self.own_priors, rows):
+            mean, _, shrinkage = own.posterior(rows[members], self.location_scale)
+            shift[members], slope[members] = mean - rows.x[members], -shrinkage
+        return shift, slope
 
     def log_density(self, rows: Rows) -> Array:
         """The floored marginal density of `x`."""
@@ -83,11 +96,24 @@ class BayesRule(Stored):
 
     def center(self, covariates: Array) -> Array:
         blank = np.full(len(covariates), np.inf)
-        location, scale = self.location_scale(Rows(x=blank, sigma=blank, covariates=covariates))
-        return location + scale * self.prior.mean
+        rows = Rows(np.zeros(len(blank)), blank, covariates)
+        location, scale = self.location_scale(rows)
+        center = location + scale * self.prior.mean
+        for own, members in with_members(self.own_priors, rows):
+            center[members] = own.posterior(rows[members], self.location_scale)[0]
+        return center
 
     def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
-        return self.averaged(rows, for_signs) if self.averaged else self._plug_in_posterior(rows)
+        shared = self.averaged(rows, for_signs) if self.averaged else self._plug_in_posterior(rows)
+        mean, variance, share = np.zeros((3, len(rows)))
+        for own, members in with_members(self.own_priors, rows):
+            mean[members], variance[members], _ = own.posterior(rows[members], self.location_scale)
+            share[members] = 1
+        if not share.any():
+            return shared
+        return RowMixtures.blend(
+            [shared, RowMixtures.normal(mean, np.sqrt(variance))], [1 - share, share]
+        )
 
     def _plug_in_posterior(self, rows: Rows) -> RowMixtures:
         location, scale = self.location_scale(rows)

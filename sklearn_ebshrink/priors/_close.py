@@ -116,7 +116,8 @@ class CLOSE(NonparametricShrinker):
         self._report(fit)
         self.collapsed_ &= not location_scale.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        return BayesRule.of(fit, floor, location_scale, data, any_shape=self.prior == "npmle")
+        rule = BayesRule.of(fit, floor, location_scale, data, any_shape=self.prior == "npmle")
+        return rule.with_own_priors(linear, data, for_rare=self.widen_rare)
 
     @property
     def _fitted_location_scale(self) -> LocationScale:

@@ -87,7 +87,8 @@ class NPMLE(NonparametricShrinker):
         location_scale = LocationScale(
             plane, linear.coef_covariance, covariate_range=linear.covariate_range
         )
-        return BayesRule.of(fit, floor, location_scale, data, any_shape=True)
+        rule = BayesRule.of(fit, floor, location_scale, data, any_shape=True)
+        return rule.with_own_priors(linear, data, for_rare=self.widen_rare)
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:

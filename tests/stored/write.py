@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.base import clone
 
 import sklearn_ebshrink as eb
-from benchmarks import minorities
+from benchmarks import auto_counts, minorities
 from benchmarks.counts import simulate
 from sklearn_ebshrink._stored import FORMAT_VERSION
 from sklearn_ebshrink.preprocessing import ArcsineRate, ProportionDifference
@@ -37,7 +37,17 @@ def outputs(model, X):
     return {name: getattr(model, name)(X) for name in METHODS if hasattr(model, name)}
 
 
+def fit(model, X):
+    """An encoder's target is made from the table, and is a number or a class as it asks."""
+    if not isinstance(model, eb.ShrinkageEncoder):
+        return clone(model).fit(X)
+    target = X[:, 0] + np.arange(len(X)) % 5
+    return clone(model).fit(X, target > 5 if model.target_type == "binary" else target)
+
+
 def cases():
+    for kind in ("continuous", "binary"):
+        yield eb.ShrinkageEncoder(target_type=kind), np.arange(60)[:, np.newaxis] % 7
     for model in SHRINKERS:
         X, _ = sample(60, estimator=model)
         X[:, 0] = X[:, 0] * X[:, 1] ** 2 + 9 * X[:, 1]  # so that CLOSE stores curves
@@ -54,6 +64,9 @@ def cases():
     families = ["poisson", "binomial", "negative_binomial", "gamma", "beta"]
     for model in [*map(eb.ExponentialFamilyNEST, families), *map(eb.CountNPMLE, families[:2])]:
         yield model, simulate(model.family, 60, 0)[0]
+    for family in families[:2]:
+        X = auto_counts.simulate(0, family, "two points", "Size and a covariate", 400)[0]
+        yield eb.AutoCountShrinker(family), X
     counts = simulate("binomial", 60, 0)[0]
     yield ArcsineRate(), counts
     yield ProportionDifference(), counts.reshape(-1, 4)
@@ -70,7 +83,7 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     known = set().union(*(layout(path.read_bytes()) for path in folder.iterdir()))
     for model, X in cases():
-        fitted = clone(model).fit(X)
+        fitted = fit(model, X)
         record = {"model": fitted, "X": X[:8], "outputs": outputs(fitted, X[:8])}
         record["attributes"] = sorted(vars(fitted))
         # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.

@@ -25,9 +25,7 @@ def in_standard_order(rows: Rows) -> Rows:
     order = np.argsort(rows.sigma)
     tied = _ties_with_previous(rows.sigma[order])
     if tied.any():
-        # As in standard units, a table and its mirror image get the same order.
-        x = rows.x if rows.x.mean() >= np.median(rows.x) else -rows.x
-        for key in (x, *_other_columns(rows)):
+        for key in (rows.x, *_other_columns(rows)):
             _break_ties(order, tied, key)
     return rows[order]
 
@@ -45,8 +43,10 @@ def _break_ties(order: Indices, tied: Mask, key: Array) -> None:
     """Sort each run of tied rows by `key`, and clear the ties that it breaks. Both in place."""
     places = np.flatnonzero(tied | np.append(tied[1:], False))
     values = key[order[places]]
-    if not len(places) or (values == values[0]).all():
+    if not (tied[places[1:]] & (values[1:] != values[:-1])).any():
         return
+    # As in standard units, a column and its mirror image give the same order.
+    values = values if values.mean() >= np.median(values) else -values
     runs, by_key = np.cumsum(~tied[places]), np.argsort(values)
     # NumPy sorts small integers in linear time.
     by_run = by_key[np.argsort(runs.astype(np.min_scalar_type(runs[-1]))[by_key], kind="stable")]
@@ -70,19 +70,28 @@ def _equal_runs(rows: Rows) -> tuple[Indices, Indices] | None:
 def without_copies(ordered: Rows) -> Rows:
     """Undo a repetition of the whole table, such as a join gives.
 
-    Values that tie by chance leave some rows single, so the rarest row tells the number of copies.
+    The numbers of rows that tie by chance have no common divisor.
     """
-    if (runs := _equal_runs(ordered)) is None or (least := runs[1].min()) == 1:
+    if (runs := _equal_runs(ordered)) is None or (n_copies := np.gcd.reduce(runs[1])) == 1:
         return ordered
     starts, lengths = runs
-    return ordered[np.repeat(starts, lengths // least)]
+    return ordered[np.repeat(starts, lengths // n_copies)]
 
 
 def copy_counts(ordered: Rows) -> Indices | None:
     """How many times each distinct row occurs, if equal rows are copies and not ties by chance."""
     if (runs := _equal_runs(ordered)) is None:
         return None
-    lengths = runs[1]
-    excess = lengths - lengths.mean()
-    come_in_runs = excess[1:] @ excess[:-1] > _MAX_NEIGHBOR_CORRELATION * (excess @ excess)
-    return None if come_in_runs or lengths.max() * _LEAST_DISTINCT_ROWS > len(ordered) else lengths
+    starts, lengths = runs
+    if ordered.observed is not None or lengths.max() * _LEAST_DISTINCT_ROWS > len(ordered):
+        return None
+    sigma = ordered.sigma[starts]
+    if np.ptp(sigma) == 0:
+        excess = lengths - lengths.mean()
+        by_chance = excess[1:] @ excess[:-1] > _MAX_NEIGHBOR_CORRELATION * (excess @ excess)
+    else:  # rows can tie by chance only if different rows share their sigma too
+        is_shared = np.append(sigma[1:] == sigma[:-1], False) | np.append(
+            False, sigma[1:] == sigma[:-1]
+        )
+        by_chance = is_shared[lengths > 1].mean() > 1 / 2
+    return None if by_chance else lengths

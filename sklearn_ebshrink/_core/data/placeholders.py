@@ -13,8 +13,10 @@ from .rows import Rows
 # A sigma this many times every smaller one and the whole range of `x` is not the noise of `x`.
 # If its rows share one `x`, the lesser gap will do.
 _BLANK_GAP, _CODED_BLANK_GAP = 30, 5
-# Precise rows beyond the first gap are a code if they share one `x`. The second is rounding error.
-_EXACT_GAP, _ROUNDING_GAP = 100, 1e10
+# Precise rows beyond this gap are a code, if at least this many of them all share one `x`.
+_EXACT_GAP, _LEAST_EXACT_ROWS = 1000, 5
+# Beyond this gap, a sigma is rounding error.
+_ROUNDING_GAP = 1e10
 # A new row that lies this many of its sigmas from the table tells something after all.
 _TELLING_SIGMAS = 5
 # Codes are told from the ordinary rows, so some must remain.
@@ -66,5 +68,9 @@ def _ends_exact_rows(x: Array, sigma: Array, ordered: Array, n_below: int) -> bo
         return False
     below, above = ordered[n_below - 1 : n_below + 1]
     is_rounding = below < above / _ROUNDING_GAP and n_below < len(ordered) / 2
-    is_code = below < above / _EXACT_GAP and n_below > 1 and not np.ptp(x[sigma <= below])
+    is_code = (
+        below < above / _EXACT_GAP
+        and n_below >= _LEAST_EXACT_ROWS
+        and not np.ptp(x[sigma <= below])
+    )
     return is_rounding or is_code

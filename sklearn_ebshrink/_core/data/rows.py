@@ -102,3 +102,10 @@ def is_blank(rows: Rows) -> Mask:
 def select(rows: Rows, mask: Mask) -> Rows:
     """Like ``rows[mask]``, without a copy in the usual case that all rows are kept."""
     return rows if mask.all() else rows[mask]
+
+
+def zeroed(covariates: Array, columns: tuple[int, ...]) -> Array:
+    """A constant column is as good as none, and leaves the others where they are."""
+    if not columns:
+        return covariates
+    return np.where(np.isin(np.arange(covariates.shape[1]), columns), 0.0, covariates)

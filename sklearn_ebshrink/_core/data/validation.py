@@ -33,11 +33,11 @@ def read_covariates(table: InputTable, first_column: int) -> Array:
     return table.values[:, first_column:]
 
 
-def warn_of_ignored_columns(table: InputTable, n_used: int = 2) -> None:
+def warn_of_ignored_columns(table: InputTable, n_used: int = 2, hint: str = "") -> None:
     if (extra := table.values.shape[1] - n_used) > 0:
         warn_caller(
             f"{table.owner} uses no covariates and ignores the {extra} column(s) after the first "
-            f"{n_used}.",
+            f"{n_used}.{hint}",
             IgnoredColumnsWarning,
         )
 
@@ -55,8 +55,8 @@ def warn_if_events_are_rare(expected_events: Array, owner: str) -> bool:
     if (share := np.mean(expected_events < 1)) > _TOLERATED_RARE_SHARE:
         warn_caller(
             f"{owner}: {share:.0%} of the rows expect under one event, too few for a normal "
-            "approximation on any scale. Their estimates will be biased. Use CountNPMLE on the "
-            "counts.",
+            "approximation on any scale. Their estimates will be biased. Use AutoCountShrinker or "
+            "CountNPMLE on the counts.",
             ApproximationWarning,
         )
     return bool(share > _TOLERATED_RARE_SHARE)

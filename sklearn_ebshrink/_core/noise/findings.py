@@ -12,8 +12,8 @@ from ..data.table import column_label
 from ..data.units import Dependence
 
 _STABILIZE = (
-    "Use StabilizedShrinker on [x, sigma, n], with n the sample size or exposure, or CountNPMLE "
-    "on the counts."
+    "Use StabilizedShrinker on [x, sigma, n], with n the sample size or exposure, or else "
+    "AutoCountShrinker or CountNPMLE on the counts."
 )
 # For each check: what was seen, and what to do.
 _WORDING = {
@@ -43,7 +43,7 @@ _WORDING = {
     "some_sigmas": (
         "at some values of {columns}, x has only {detail} of the variance that sigma states",
         "If sigma was computed from x, use StabilizedShrinker; from a few replicates, "
-        "ModeratedShrinker; from rare events, CountNPMLE.",
+        "ModeratedShrinker; from rare events, AutoCountShrinker or CountNPMLE.",
     ),
     "all_sigmas": (
         "the estimates have only {detail} of the variance that {columns} states. No signal can "
@@ -72,11 +72,11 @@ _WORDING = {
     ),
     "rounded": (
         "{columns} is rounded too coarsely to tell how it follows x",
-        "Compute it again with more digits, or use CountNPMLE on the counts.",
+        "Compute it again with more digits, or use AutoCountShrinker or CountNPMLE on the counts.",
     ),
     "unstable": (
         "even on the stabilised scale, x varies less than {columns} allows",
-        "Check that it holds standard errors. For small counts, use CountNPMLE.",
+        "Check that it holds standard errors. For counts, use AutoCountShrinker or CountNPMLE.",
     ),
     "residuals": (
         "the fit leaves x less variance than {columns} states",

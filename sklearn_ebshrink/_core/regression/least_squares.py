@@ -157,7 +157,7 @@ class RegressionData:
 
 
 def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin singular value decomposition."""
+    """The thin singular value decomposition, with its values in either order."""
     if matrix.shape[1] > _FEW_COLUMNS:
         squares, vectors = np.linalg.eigh(matrix.T @ matrix)
         # Normal equations are far faster but lose half the digits, and weights can span 60 orders.

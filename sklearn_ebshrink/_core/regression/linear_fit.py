@@ -12,13 +12,15 @@ from ..data.sampling import spaced_sample
 from ..data.summaries import is_inlier
 from ..data.units import Training
 from ..utils.arrays import Array, Mask
-from .extremes import CovariateRange, far_groups
+from .extremes import CovariateRange, RowGroup, far_groups
 from .least_squares import Basis, Plane, RegressionData
 from .location_scale import LocationScale
 from .prior_variance import by_likelihood
 
 # Rows with far covariate values are left out if they pull the plane by this many standard errors.
 _LARGEST_PULL = 3
+# A plane through a lesser share of the rows does not speak for the table.
+_LEAST_NEAR_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ class LinearFit:
     variance: float  # of the true means about the plane
     inliers: Mask  # the rows that it was fitted on
     covariate_range: CovariateRange | None = None
+    left_out: tuple[tuple[RowGroup, Rows], ...] = ()  # far groups that contradict it
 
     def location_scale(self) -> LocationScale:
         return LocationScale(
@@ -45,42 +48,53 @@ def fit_plane(data: Training) -> tuple[LinearFit, Training]:
     return linear, subset or data
 
 
-def typical_spread(rows: Rows) -> float:
-    """The standard deviation of the true means, from a sample and without gross outliers."""
-    rows = spaced_sample(rows)
-    return float(np.sqrt(_reml(rows, is_inlier(rows)).variance))
+def fit_level(rows: Rows) -> LinearFit:
+    """The same with no covariates, on a sample."""
+    rows = spaced_sample(rows.without_covariates())
+    return _reml(rows, is_inlier(rows))
 
 
 def _fit_plane(data: Training) -> tuple[LinearFit, Training | None]:
     rows = data.rows
     if rows.covariates.shape[1] == 0:
         return _reml(rows, is_inlier(rows)), None
-    left_out = np.zeros(len(rows), dtype=bool)
-    if groups := far_groups(rows.covariates):
-        left_out = _contradicting_rows(rows, groups)
-    subset = data.subset(np.flatnonzero(~left_out)) if left_out.any() else None
-    kept = (subset or data).rows
-    covariate_range = CovariateRange.of(kept.covariates, rows.covariates[left_out])
-    return replace(_robust_reml(kept), covariate_range=covariate_range), subset
+    groups = contradicting_groups(rows, far_groups(rows.covariates))
+    subset, covariate_range = without_groups(data, groups)
+    left_out = tuple((group, rows[group(rows.covariates)]) for group in groups)
+    linear = replace(_robust_reml(subset.rows), covariate_range=covariate_range, left_out=left_out)
+    return linear, subset if groups else None
 
 
-def _contradicting_rows(rows: Rows, groups: list[tuple[int, Mask]]) -> Mask:
+def without_groups(data: Training, groups: list[RowGroup]) -> tuple[Training, CovariateRange]:
+    """The other rows, and the range of their covariates."""
+    covariates = data.rows.covariates
+    if not groups:
+        return data, CovariateRange.of(covariates, covariates[:0])
+    left_out = np.any([group(covariates) for group in groups], axis=0)
+    subset = data.subset(np.flatnonzero(~left_out))
+    return subset, CovariateRange.of(subset.rows.covariates, covariates[left_out])
+
+
+def contradicting_groups(rows: Rows, groups: list[RowGroup]) -> list[RowGroup]:
     """The groups of far values that a plane through the other rows does not predict."""
-    near = ~np.any([members for _, members in groups], axis=0)
-    contradicts = np.zeros(len(rows), dtype=bool)
-    if np.count_nonzero(near) < max(len(rows) / 2, 2 * (rows.covariates.shape[1] + 1)):
-        return contradicts  # too few rows to judge the others by
+    if not groups:
+        return []
+    near = ~np.any([group(rows.covariates) for group in groups], axis=0)
+    if near.sum() < max(_LEAST_NEAR_SHARE * len(rows), 2 * (rows.covariates.shape[1] + 1)):
+        return []  # too few rows to judge the others by
     fit = _robust_reml(rows[near])
-    for column, members in groups:
+
+    def contradicts(group: RowGroup) -> bool:
+        (column,), members = group.columns, rows[group(rows.covariates)]
         if fit.coef_covariance[column, column] == 0:
-            continue  # the other rows say nothing of this column
-        group = rows[members]
-        variance, centered = group.sigma**2 + fit.variance, group.covariates - fit.plane.anchor
+            return False  # the other rows say nothing of this column
+        variance, centered = members.sigma**2 + fit.variance, members.covariates - fit.plane.anchor
         lever = centered[:, column] / variance
         direction = lever @ centered
         error = np.sqrt(lever**2 @ variance + direction @ fit.coef_covariance @ direction)
-        contradicts[members] |= abs(lever @ fit.plane.residuals(group).x) > _LARGEST_PULL * error
-    return contradicts
+        return abs(lever @ fit.plane.residuals(members).x) > _LARGEST_PULL * error
+
+    return list(filter(contradicts, groups))
 
 
 def _robust_reml(rows: Rows) -> LinearFit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,12 @@ class LocationScale(Stored):
         return variance + sum(curve.variance(curve_inputs(rows)) for curve in self.curves)
 
     def __call__(self, rows: Rows) -> tuple[Array, Array | float]:
+        if self.covariate_range and (blank := rows.sigma == np.inf).any():
+            # A row with its own `x` falls back on that. A blank one has only its location.
+            plausible = self.covariate_range.plausible(rows.covariates, self.plane.anchor)
+            rows = replace(
+                rows, covariates=np.where(blank[:, np.newaxis], plausible, rows.covariates)
+            )
         location = self.plane(rows.covariates)
         if not self.curves and not isinstance(self.scale, Spread):
             return location, self.scale

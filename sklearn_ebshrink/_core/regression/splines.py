@@ -62,6 +62,7 @@ class Term:
 
     @property
     def is_straight(self) -> bool:
+        """A trend with a capped gap is not: it frees the slope from the far value."""
         line = (self.knots - self.knots[0]) / np.ptp(self.knots)
         return len(self.shapes) == 1 and np.allclose(self.shapes[0], line)
 

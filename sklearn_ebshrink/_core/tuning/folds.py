@@ -68,7 +68,7 @@ class Splits:
             labels = fold_labels(len(rows), int(self.cv), self.random_state)
         else:  # a row is not held out while its copy is trained on
             labels = np.repeat(fold_labels(len(copies), int(self.cv), self.random_state), copies)
-            self.repeats = float(copies @ copies / len(rows))
+            self.repeats = float(copies.mean())
         if self.large and self.resolution is not None:  # one pass over the rows serves every fold
             rows, labels = bin_groups(rows, self.resolution, labels)
         for fold in range(int(labels.max()) + 1):

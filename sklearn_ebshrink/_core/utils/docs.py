@@ -59,8 +59,10 @@ _SHARED = {
         """,
     "widen_rare_parameter": """
         widen_rare : bool, default=False
-            After the fit, widen the components that rest on few rows. Maximum likelihood puts
-            lumps in thin tails, and rows that are pulled to those can be worse off than raw.
+            After the fit, widen the components that rest on few rows: maximum likelihood puts
+            lumps in thin tails, and rows that are pulled to those can be worse off than raw. Also
+            give a normal prior of its own to any rare category, or thin tail of a covariate,
+            whose rows that explains clearly better.
         """,
     "solver_parameters": """
         tol : float, default=1e-6

@@ -1,0 +1,135 @@
+"""Priors for rates that differ from row to row, with the size and the covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.regression.extremes import CovariateRange
+from .._core.regression.least_squares import Basis
+from .._core.regression.splines import Curve
+from .._core.utils.arrays import Array
+from .._stored import Stored
+from ._conjugate import ConjugateMixture
+from ._links import Link
+
+# A wider prior than this says no more, and piles up where floats cannot follow.
+WIDEST = 6.0
+# A row is never taken to decide more of its own location than this share.
+_LARGEST_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class RateTrend(Stored):
+    """The location of the prior on the link scale, and a factor for its width."""
+
+    basis: Basis
+    coef: Array
+    covariance: Array
+    curves: tuple[Curve, ...] = ()
+    width_curves: tuple[Curve, ...] = ()
+    covariate_range: CovariateRange | None = None
+
+    def location(self, size: Array, covariates: Array) -> Array:
+        covariates = self._within_range(covariates)
+        return self.basis.plane(self.coef)(covariates) + _total(self.curves, size, covariates)
+
+    def width_factor(self, size: Array, covariates: Array) -> Array | float:
+        return np.exp(_total(self.width_curves, size, covariates))
+
+    def location_variance(self, size: Array, covariates: Array) -> Array:
+        design, inputs = self.basis(self._within_range(covariates)), size_inputs(size, covariates)
+        variance = np.einsum("ij,ij->i", design @ self.covariance, design)
+        return variance + sum(curve.variance(inputs) for curve in self.curves)
+
+    def extrapolation_variance(self, covariates: Array) -> Array | float:
+        if self.covariate_range is None or self.basis.size == 1:
+            return 0.0
+        slopes = self.basis.plane(self.coef).coef, self.basis.slope_covariance(self.covariance)
+        variance = self.covariate_range.added_variance(covariates, *slopes)
+        return variance if variance.any() else 0.0
+
+    def _within_range(self, covariates: Array) -> Array:
+        limits = self.covariate_range
+        return covariates if limits is None else np.clip(covariates, limits.low, limits.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Components(Stored):
+    """A mixture about the trend. The last two arrays say how unsure its locations are."""
+
+    weights: Array
+    offsets: Array
+    widths: Array
+    offset_variances: Array
+    inflation: Array  # of the trend's variance, which grows with the width
+
+    @staticmethod
+    def centered(weights: Array, widths: Array, inflation: Array) -> Components:
+        return Components(weights, np.zeros(len(widths)), widths, np.zeros(len(widths)), inflation)
+
+
+@dataclass(frozen=True, eq=False)
+class RowPrior(Stored):
+    link: Link
+    trend: RateTrend
+    components: Components
+    averaged: Components  # over the widths that the data cannot rule out
+
+    def parts(self, size: Array, covariates: Array, uncertain: bool) -> tuple[Array, Array, Array]:
+        """The weights, and each row's alphas and betas. `uncertain` allows for the estimation."""
+        trend, mixture = self.trend, self.averaged if uncertain else self.components
+        if not (uncertain or covariates.shape[1] or trend.curves or trend.width_curves):
+            size, covariates = size[:1], covariates[:1]  # one column serves all rows
+        location = trend.location(size, covariates)
+        widths = mixture.widths[:, np.newaxis] * trend.width_factor(size, covariates)
+        variances = widths**2 + trend.extrapolation_variance(covariates)
+        locations = location + mixture.offsets[:, np.newaxis]
+        if uncertain:
+            rate = self.link.rate(location)
+            information = self.link.variance(rate, size) / self.link.overdispersion(
+                rate, size, widths
+            )
+            error = np.outer(mixture.inflation, trend.location_variance(size, covariates))
+            # An error on the link scale moves the mean rate away from the ends.
+            locations = locations + np.log1p(error / 2) * (1 - 2 * self.link.event_share(rate))
+            # What the other rows know of the location, since the row's own count is added to it.
+            error /= 1 - np.minimum(error * information, _LARGEST_LEVERAGE)
+            variances = variances + error + mixture.offset_variances[:, np.newaxis]
+        return mixture.weights, *self.link.shapes(locations, np.minimum(np.sqrt(variances), WIDEST))
+
+
+@dataclass(frozen=True, eq=False)
+class StackedPrior(Stored):
+    """A mixture of priors, and of a vague one that lets a row unlike all others keep its rate."""
+
+    weights: Array
+    priors: tuple[RowPrior, ...]
+    outliers: ConjugateMixture  # its one weight is their share
+
+    def n_components(self, uncertain: bool) -> int:
+        return 1 + sum(
+            len((p.averaged if uncertain else p.components).weights) for p in self.priors
+        )
+
+    def update(
+        self, count: Array, size: Array, covariates: Array, uncertain: bool = False
+    ) -> tuple[ConjugateMixture, Array]:
+        """The rows' posteriors, and their log marginal probabilities."""
+        kind, share = type(self.outliers), self.outliers.weights[0]
+        parts = [self.outliers]
+        for weight, prior in zip((1 - share) * self.weights, self.priors, strict=True):
+            weights, alpha, beta = prior.parts(size, covariates, uncertain)
+            parts.append(kind(weight * weights, alpha, beta))
+        return kind.update_together(parts, count, size)
+
+
+def size_inputs(size: Array, covariates: Array) -> list[Array]:
+    with np.errstate(divide="ignore"):  # the curves are level as the size goes to zero
+        return [np.log(size), *covariates.T]
+
+
+def _total(curves: tuple[Curve, ...], size: Array, covariates: Array) -> Array | float:
+    inputs = size_inputs(size, covariates) if curves else []
+    return sum(curve(inputs) for curve in curves)

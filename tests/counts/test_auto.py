@@ -1,0 +1,159 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.integrate import quad
+from sklearn.base import clone
+from sklearn.model_selection import KFold
+
+from benchmarks.auto_counts import (
+    FAMILIES,
+    SETTINGS,
+    conjugate_fit,
+    real_errors,
+    real_sets,
+    run,
+    simulate,
+)
+from sklearn_ebshrink import AutoCountShrinker, decisions
+from sklearn_ebshrink.exceptions import NoiseModelWarning
+
+from ..helpers import mse, over, shrink
+
+model = over([AutoCountShrinker(family) for family in FAMILIES])
+PLAIN, RARE, FOLLOWS, _ = SETTINGS
+
+
+def table(model, setting=FOLLOWS, n=600, shape="normal"):
+    return simulate(0, model.family, shape, setting, n)[:2]
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_near_the_oracle_with_honest_intervals(model, setting):
+    runs = [run(0, model.family, shape, setting, 5000) for shape in ("conjugate", "normal")]
+    ours, best, covered = np.mean(runs, axis=0)
+    assert ours < 1.03 * best
+    # With under one event per row, one table shows the spread of the rates only roughly.
+    assert covered == pytest.approx(0.9, abs=0.06 if "under one" in setting else 0.03)
+
+
+def test_a_prior_with_two_peaks_gets_a_free_shape(model):
+    ours, best, _ = run(0, model.family, "two points", FOLLOWS, 5000)
+    assert ours < 1.03 * best
+
+
+def test_intervals_cover_on_ten_rows(model):
+    tables = [simulate(seed, model.family, "normal", PLAIN, 10)[:2] for seed in range(30)]
+    ends = np.vstack([model.set_params(cv=2).fit(X).predict_interval(X) for X, _ in tables])
+    rates = np.concatenate([rate for _, rate in tables])
+    assert np.mean((ends[:, 0] <= rates) & (rates <= ends[:, 1])) > 0.85
+
+
+def test_the_conjugate_prior_is_near_maximum_likelihood(model):
+    X, rate = table(model, PLAIN, 3000, "conjugate")
+    estimate = model.set_params(se_penalty=100).fit(X).predict(X)
+    assert_array_equal(model.weights_, [1, 0, 0, 0])
+    assert mse(estimate, conjugate_fit(model.family, X)) < 1e-3 * mse(estimate, rate)
+
+
+def test_the_mean_and_the_score_against_quadrature():
+    X, _ = table(model := AutoCountShrinker("binomial"), shape="two points")
+    row = X[:1]
+    stack = model.fit(X).rule_.prior
+    parts = [p.parts(row[:, 1], row[:, 2:], False) for p in stack.priors]
+    weights = np.concatenate([w * part[0] for w, part in zip(stack.weights, parts, strict=True)])
+    alpha, beta = (np.concatenate([part[i][:, 0] for part in parts]) for i in (1, 2))
+
+    def joint(p, power):
+        return (
+            p**power * stats.binom.pmf(*row[0, :2], p) * (weights @ stats.beta.pdf(p, alpha, beta))
+        )
+
+    total, first = (
+        quad(joint, 0, 1, (k,), points=alpha / (alpha + beta), limit=200)[0] for k in (0, 1)
+    )
+    assert model.predict(row) == pytest.approx(first / total, rel=1e-3)
+    assert model.score(row) == pytest.approx(np.log(total), abs=1e-3)
+
+
+def test_the_summaries_describe_the_draws(model):
+    X, _ = table(model, PLAIN, 200)
+    rows = np.vstack([X[:3], X[:1], [0, 0]])
+    draws = model.fit(X).sample_posterior(rows, 20_000)
+    assert not np.array_equal(draws[0], draws[3])
+    assert_allclose(model.predict(rows, return_std=True)[1], draws.std(axis=1), rtol=0.1)
+    assert_allclose(model.predict_interval(rows), np.quantile(draws, [0.05, 0.95], axis=1).T, 0.05)
+    assert_allclose(model.predict_exceedance(rows, 0.13), (draws > 0.13).mean(axis=1), atol=0.02)
+    assert decisions.select(model, X, threshold=0.05).any()
+
+
+def test_the_leaderboard_holds_held_out_likelihoods(model):
+    X, _ = table(model, PLAIN, 300)
+    board = model.set_params(cv=KFold(3)).fit(X).leaderboard_
+    simplest = clone(model).set_params(se_penalty=1e3, cv=2)
+    scores = [simplest.fit(X[train]).score(X[test]) for train, test in KFold(3).split(X)]
+    assert board["risk"][board["name"] == "conjugate"] == pytest.approx(-np.mean(scores), abs=1e-3)
+    assert (np.diff(board["risk"]) >= 0).all()
+    assert board["weight"].sum() == pytest.approx(1)
+
+
+def test_missing_and_blank_rows(model):
+    X, _ = table(model)
+    odd = np.array([[np.nan, 5, 0], [1, 5, np.nan], [0, 0, np.nan], [0, 0, -1], [np.nan, 0, 1]])
+    result = shrink(model, np.vstack([odd, X]))
+    assert np.isnan(result[:3]).all()
+    assert 0 < result[3] < result[4]
+    assert_allclose(result[5:], shrink(model, X))
+    with pytest.raises(ValueError, match=r"Infinite values.*column 2"):
+        model.fit(np.vstack([X, [1, 5, np.inf]]))
+
+
+def test_the_order_of_rows_and_the_units_change_nothing():
+    X, _ = table(model := AutoCountShrinker())
+    expected = shrink(model, X)
+    assert_allclose(shrink(model, X[::-1])[::-1], expected)
+    assert_allclose(1e6 * shrink(model, X * [1, 1e6, 1e-4] + [0, 0, 3]), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("row", [[9000, 10_000, 0], [2, 30, 9999]], ids=["count", "covariate"])
+def test_an_outlier_keeps_its_rate_and_spares_the_rest(model, row):
+    X, rate = table(model, "The same, under one event per row", 3000)
+    result = shrink(model, np.vstack([X, row]))
+    assert result[-1] == pytest.approx(row[0] / row[1], rel=0.2)
+    assert mse(result[:-1], rate) < 1.05 * mse(shrink(model, X), rate)
+
+
+@pytest.mark.parametrize("setting", [FOLLOWS, RARE])
+def test_a_leftover_rate_is_left_out(model, setting):
+    X, rate = table(model, setting, 1000)
+    frame = pd.DataFrame(X).rename(columns=str).assign(rate=X[:, 0] / X[:, 1])
+    with pytest.warns(NoiseModelWarning, match="'rate'"):
+        model.fit(frame)
+    assert model.diagnostics_[0]["columns"] == ["rate"]
+    assert mse(model.predict(frame), rate) < 1.03 * mse(shrink(model, X), rate)
+
+
+def test_counts_with_too_little_noise_get_a_warning(model):
+    size = np.arange(100, 400)
+    with pytest.warns(NoiseModelWarning, match="vary less"):
+        model.fit(np.column_stack([size // 10, size]))
+
+
+def test_no_events_at_all(model):
+    # Pooling all 500 trials gives an upper limit of 0.006.
+    assert 0.006 <= model.fit([[0, 50]] * 10).predict_interval([[0, 50]])[0, 1] < 0.03
+
+
+def test_rates_that_pile_up_at_both_ends():
+    random = np.random.default_rng(0)
+    rate, trials = random.beta(0.3, 0.3, 2000), random.integers(1, 30, 2000)
+    X = np.column_stack([random.binomial(trials, rate), trials])
+    low, high = AutoCountShrinker("binomial").fit(X).predict_interval(X).T
+    assert np.mean((low <= rate) & (rate <= high)) == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["Baseball 2005", "Melanoma, with UVB"])
+def test_ahead_of_one_prior_on_real_counts(real_data, name):
+    ours, *others = real_errors(*real_sets(4)[name])[0]
+    assert ours < min(others)
