@@ -21,7 +21,7 @@ SETTINGS = {
     "Size and a covariate": (True, -2.0),
     "The same, under one event per row": (True, -4.7),
 }
-QUANTILES = (np.arange(300) + 0.5) / 300
+SCORES = np.linspace(-5, 5, 200)  # normal scores of the quantiles that the oracle sums over
 
 
 def rates_at(family: str, shape: str, location: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -52,11 +52,13 @@ def simulate(seed: int, family: str, shape: str, setting: str, n: int) -> tuple[
 
 def oracle(family: str, shape: str, X: np.ndarray, location: np.ndarray) -> np.ndarray:
     places = np.linspace(location.min() - 0.1, location.max() + 0.1, 60)
-    table = np.log(rates_at(family, shape, places[:, np.newaxis], QUANTILES))
+    table = np.log(rates_at(family, shape, places[:, np.newaxis], stats.norm.cdf(SCORES)))
     rates = np.exp([np.interp(location, places, column) for column in table.T])
     count, size = X[:, :2].T
     rest = -size * rates if family == "poisson" else (size - count) * np.log1p(-rates)
-    return (softmax(count * np.log(rates) + rest, axis=0) * rates).sum(axis=0)
+    return (
+        softmax(count * np.log(rates) + rest - SCORES[:, np.newaxis] ** 2 / 2, axis=0) * rates
+    ).sum(axis=0)
 
 
 def run(seed: int, family: str, shape: str, setting: str, n: int) -> list[float]:
@@ -157,10 +159,16 @@ def real_sets(n_splits: int) -> dict[str, tuple[str, list[tuple[np.ndarray, np.n
 
 def total_error(family: str, estimate: np.ndarray, X: np.ndarray, later: np.ndarray) -> np.ndarray:
     """Squared error against the second rate, less that rate's own noise: weighted, and plain."""
-    scored = (X[:, 1] > 0) & (later[:, 1] > (family == "binomial"))
+    scored = (X[:, 1] > 0) & (later[:, 1] > 0)
     count, size = later[scored].T
     rate = count / size
-    noise = rate / size if family == "poisson" else rate * (1 - rate) / (size - 1)
+    noise = rate / size
+    if family == "binomial":  # a single trial shows no noise of its own, so it gets the pooled one
+        squares = count * (1 - rate)
+        noise = (
+            np.where(size > 1, squares / np.maximum(size - 1, 1), squares.sum() / (size - 1).sum())
+            / size
+        )
     errors = (estimate[scored] - rate) ** 2 - noise
     return np.array([size @ errors, errors.sum()])
 

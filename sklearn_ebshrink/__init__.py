@@ -27,6 +27,7 @@ from .linear import (
     Steinized,
 )
 from .priors import CLOSE, NPMLE, AdaptiveShrinkage, SpikeSlab
+from .vectors import VectorPrior, VectorShrinker
 
 __version__ = "0.1.0"
 
@@ -61,6 +62,8 @@ __all__ = [
     "Steinized",
     "Training",
     "Units",
+    "VectorPrior",
+    "VectorShrinker",
     "datasets",
     "decisions",
     "exceptions",

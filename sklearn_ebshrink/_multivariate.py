@@ -51,23 +51,18 @@ def multivariate_tweedie(
     >>> multivariate_tweedie([2, 4], np.eye(2), **prior)
     array([1., 2.])
     """
-    observed, shares = as_floats(x), as_floats(weights)
+    observed = as_floats(x)
     if observed.ndim not in (1, 2) or np.isinf(observed).any():
         raise ValueError("x must be a vector or a table of vectors, with no infinite value.")
-    if shares.ndim != 1 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
-        raise ValueError("weights must be one-dimensional, non-negative and sum to 1.")
     vectors = np.atleast_2d(observed)
-    (n, d), k = vectors.shape, len(shares)
-    centers = _checked("means", means, (k, d))
+    n, d = vectors.shape
+    shares, centers, spreads = checked_mixture(d, weights, means, covariances)
     noise = _checked_covariances("covariance", covariance, (d, d), (n, d, d))
-    spreads = _checked_covariances(
-        "covariances", np.zeros((k, d, d)) if covariances is None else covariances, (k, d, d)
-    )
     if (np.linalg.eigvalsh(noise) <= 0).any():
         raise ValueError("covariance must be positive definite.")
 
     used, result = shares > 0, np.empty((n, d))
-    for block in matrix_slices(n, k * d * d):
+    for block in matrix_slices(n, len(shares) * d * d):
         own_noise = noise if noise.ndim == 2 else noise[block]
         marginal = spreads[used, np.newaxis] + own_noise
         gaps = centers[used, np.newaxis] - vectors[block]
@@ -77,6 +72,21 @@ def multivariate_tweedie(
         gradient = np.einsum("kn,knd->nd", posterior, gradients)
         result[block] = vectors[block] + (own_noise @ gradient[..., np.newaxis])[..., 0]
     return result.reshape(observed.shape)
+
+
+def checked_mixture(
+    n_dims: int, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike | None = None
+) -> tuple[Array, Array, Array]:
+    shares = as_floats(weights)
+    if shares.ndim != 1 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
+        raise ValueError("weights must be one-dimensional, non-negative and sum to 1.")
+    shape = len(shares), n_dims, n_dims
+    spreads = np.zeros(shape) if covariances is None else covariances
+    return (
+        shares,
+        _checked("means", means, shape[:2]),
+        _checked_covariances("covariances", spreads, shape),
+    )
 
 
 def _checked(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:

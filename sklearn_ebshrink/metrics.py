@@ -12,6 +12,7 @@ from ._core.base.estimator import mean_over_scored_rows
 from ._core.base.shrinker import BaseShrinker
 from ._core.utils.arrays import Array, as_floats
 from ._core.utils.wrappers import final_step
+from .vectors import VectorShrinker
 
 __all__ = ["relative_tse", "sure", "sure_scorer", "total_squared_error"]
 
@@ -42,7 +43,7 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     (100,)
     """
     estimator, X = final_step(estimator, X)
-    if not isinstance(estimator, BaseShrinker):
+    if not isinstance(estimator, BaseShrinker | VectorShrinker):
         raise ValueError(f"SURE needs a shrinker of normal means; got {type(estimator).__name__}.")
     return estimator._sure(X)
 

@@ -24,6 +24,7 @@ LAYERS = [
     *([f"_core.{room}"] for room in ROOMS),
     ["kernel", "linear", "priors", "counts", "preprocessing", "datasets", "_multivariate"],
     ["combining"],
+    ["vectors"],
     ["decisions", "metrics", "plot"],
 ]
 LAYER_OF = {part: index for index, layer in enumerate(LAYERS) for part in layer}

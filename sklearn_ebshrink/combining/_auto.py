@@ -13,8 +13,10 @@ import numpy as np
 
 from .._core.base.posterior import has_posterior
 from .._core.base.shrinker import BaseShrinker
-from .._core.data.units import Training
+from .._core.data.rows import Rows
+from .._core.data.units import ANY_DEPENDENCE, Training
 from .._core.noise.check import check_noise
+from .._core.noise.findings import safe_dependence
 from .._core.tuning.scoring import TemperedScoring
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
@@ -194,6 +196,19 @@ class AutoShrinker(BaseStack):
             return rule
         weights = self._posterior_weights()
         return replace(rule, for_posterior=StackedRule.of(self.estimators_, weights, left_out))
+
+    @property
+    def _fitted_curves(self) -> CLOSE | None:
+        """The default candidate with a normal prior that follows sigma, if it found any curve."""
+        close = cast(CLOSE, self.estimators_[list(self._candidates()).index("close_normal")])
+        return close if close._has_curves else None
+
+    def _rule_refitted_on(self, rows: Rows) -> StackedRule:
+        """The same weights, on candidates fitted to other rows. It costs a fraction of a fit."""
+        dependence, shared = safe_dependence(self._findings, ANY_DEPENDENCE), dict[Any, Any]()
+        used = compress(self.estimators_, self.weights_)
+        fitted = [fit_copy(each, rows, dependence, shared) for each in used]
+        return StackedRule.of(fitted, self.weights_[self.weights_ > 0], ())
 
     def _posterior_weights(self) -> Array:
         """For the default candidates. The posterior of a free prior weighs all shapes itself."""

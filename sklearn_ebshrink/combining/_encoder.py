@@ -131,7 +131,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
             self._fit(X, y)
         return self
 
-    def fit_transform(self, X: ArrayLike, y: ArrayLike) -> Array:
+    def fit_transform(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Array:
         """Fit, and encode each row by a fit to the other folds, so that its target cannot leak.
 
         Parameters
@@ -140,6 +140,8 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
             The categories.
         y : array-like of shape (n_samples,)
             The target.
+        groups : array-like of shape (n_samples,), default=None
+            For a `cv` that needs them, such as ``GroupKFold``.
 
         Returns
         -------
@@ -148,9 +150,8 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         with self._fitting():
             codes, targets = self._fit(X, y)
             result = np.empty((len(codes), len(self.encodings_)))
-            for train, test in self._splits(codes, targets):
-                groups = self._shrink(codes[train], targets[:, train])
-                encodings = [each.shrunk for each in groups]
+            for train, test in self._splits(codes, targets, groups):
+                encodings = [each.shrunk for each in self._shrink(codes[train], targets[:, train])]
                 result[test] = _look_up(codes[test], encodings, targets[:, train].mean(axis=1))
         return result
 
@@ -294,10 +295,12 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         self.classes_, labels = np.unique(column, return_inverse=True)
         if kind == "binary" and len(self.classes_) > 2:
             raise ValueError(f"target_type is 'binary', but y has {len(self.classes_)} classes.")
-        encoded = np.arange(len(self.classes_)) if kind == "multiclass" else np.ones(1)
+        encoded = np.arange(len(self.classes_)) if kind == "multiclass" else np.array([1])
         return (labels == encoded[:, np.newaxis]).astype(float)
 
-    def _splits(self, codes: Indices, targets: Array) -> list[tuple[Indices, Indices]]:
+    def _splits(
+        self, codes: Indices, targets: Array, groups: ArrayLike | None
+    ) -> list[tuple[Indices, Indices]]:
         labels = targets.argmax(axis=0) if self.target_type_ == "multiclass" else targets[0]
         splitter = self.cv
         if isinstance(splitter, Integral):
@@ -307,7 +310,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
                 shuffle=self.shuffle,
                 random_state=self.random_state if self.shuffle else None,
             )
-        splits = list(check_cv(splitter).split(codes, labels))
+        splits = list(check_cv(splitter).split(codes, labels, groups))
         times = np.bincount(np.concatenate([test for _, test in splits]), minlength=len(codes))
         if len(times) > len(codes) or (times != 1).any():
             raise ValueError("cv must hold out each row exactly once, as KFold does.")

@@ -20,6 +20,7 @@ from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import fold_labels
 from .._core.tuning.leaderboard import penalty_for
+from .._core.tuning.simplex import TIE_BREAK, minimize_on_simplex
 from .._core.utils.arrays import Array, Indices
 from .._core.utils.blocks import matrix_slices
 from .._core.utils.warn import deferred_warnings
@@ -28,7 +29,6 @@ from ..counts import AutoCountShrinker
 from ..linear import FayHerriot
 from ..priors import CLOSE
 from ._inner import fit_copy
-from ._stacking import TIE_BREAK, minimize_on_simplex
 
 # Each candidate's prior and its variance within groups, from the simplest. With a pooled variance,
 # a curve in sigma is a curve in the group's size. The first has no guard against outliers, since
@@ -46,7 +46,9 @@ _SE_PENALTY = 0.5
 _LEAST_WEIGHT = 0.03
 # Under the first normal score the categories may well be alike, and all get the overall mean. From
 # the second on, the fit stands.
-_EVIDENCE_RAMP = (0.5, 1.5)
+_EVIDENCE_RAMP, _LARGEST_HANDICAP = (0.5, 1.5), 3.0
+# Cochran's rule for when a mean is about normal, and enough rows to measure the skew for it.
+_LEAST_NORMAL_ROWS, _ROWS_PER_SQUARED_SKEW, _SKEW_ROWS = 10, 25, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,13 @@ class GroupMeans(Stored):
     shrunk: Array
     members: tuple[tuple[float, Any, Array], ...] = ()
 
-    def uncertainty(self, coverage: float) -> Array:
-        """Lines for the standard deviation and the ends of the interval. NaN if not known."""
+    def uncertainty(self, coverage: float) -> tuple[Array, Array, Array]:
+        """The standard deviation and the ends of the interval. NaN if not known."""
+        std, low, high = self._of_members(coverage)
+        # Weak evidence pulls the estimate to the overall mean, which then cannot be ruled out.
+        return std, np.minimum(low, self.shrunk), np.maximum(high, self.shrunk)
+
+    def _of_members(self, coverage: float) -> Array:
         if not self.members:
             return np.full((3, len(self.size)), np.nan)
         if isinstance((first := self.members[0])[1], AutoCountShrinker):
@@ -90,14 +97,18 @@ def shrink_groups(
     if group.min() < 0:
         values, group = values[group >= 0], group[group >= 0]
     moments = GroupMoments.of(values, group, n_groups)
-    seen, evidence = moments.count > 0, moments.evidence_of_differences()
+    seen = moments.count > 0
     members: tuple[tuple[float, Any, Array], ...] = ()
-    shrunk = moments.mean  # where no category holds two different values, nothing shows any noise
+    # Where no category holds two different values, nothing shows any noise. Where there are too
+    # few to learn a prior from, each gets one row of the overall mean.
+    shrunk = moments.mean + moments.squares.any() * (overall - moments.mean) / (moments.count + 1)
     if is_binary and seen.sum() >= MIN_ROWS and moments.df.any():
         X = np.column_stack([np.bincount(group, values, n_groups), moments.count])
         with deferred_warnings():  # balanced designs vary less than binomial counts, harmlessly
             model = AutoCountShrinker("binomial", random_state=random_state).fit(X)
-        members, shrunk = ((1.0, model, X),), model.predict(X) if _can_fit(moments) else shrunk
+        members = ((1.0, model, X),)
+        if moments.squares.any():
+            shrunk = model.predict(X)
     elif _can_fit(moments):
         weights = _weigh(values, group, n_groups, check_random_state(random_state))
         used = np.flatnonzero(weights)
@@ -105,9 +116,24 @@ def shrink_groups(
             (float(w), *fit) for w, fit in zip(weights[used], _fit(moments, used), strict=True)
         )
         shrunk = np.sum([weight * _predict(model, X) for weight, model, X in members], axis=0)
-    share = np.interp(evidence, _EVIDENCE_RAMP, [0, 1])
+    share = _share_of_fit(moments, values - overall)
     shrunk = np.where(seen, overall + share * (shrunk - overall), overall)
     return GroupMeans(moments.count, moments.mean, shrunk, members)
+
+
+def _share_of_fit(moments: GroupMoments, centered: Array) -> float:
+    """Zero if the categories may well be alike, and one if they clearly differ."""
+    if not (moments.df.any() and centered.any()):
+        return 0.0
+    standard = centered[:: -(-len(centered) // _SKEW_ROWS)] / centered.std()
+    least_size = max(_LEAST_NORMAL_ROWS, _ROWS_PER_SQUARED_SKEW * np.mean(standard**3) ** 2)
+    # A few replicates must show more before they decide the encodings of many single rows.
+    handicap = np.clip(
+        np.sqrt(np.count_nonzero(moments.count) / moments.df.sum()) - 1, 0, _LARGEST_HANDICAP
+    )
+    return float(
+        np.interp(moments.evidence_of_differences(least_size) - handicap, _EVIDENCE_RAMP, [0, 1])
+    )
 
 
 def _can_fit(moments: GroupMoments) -> bool:

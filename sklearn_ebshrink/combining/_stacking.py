@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from .._core.base.posterior import count_components, posterior_in_user_units
 from .._core.base.rule import RescaledRule, stein_risk
@@ -16,19 +14,12 @@ from .._core.base.shrinker import BaseShrinker
 from .._core.data.rows import Rows, zeroed
 from .._core.data.units import Dependence
 from .._core.mixtures.row_mixtures import RowMixtures
-from .._core.mixtures.solver import NNLS_STEPS_PER_COMPONENT
 from .._core.tuning.moments import HeldOutMoments
 from .._core.tuning.scoring import TemperedScoring
+from .._core.tuning.simplex import TIE_BREAK, minimize_on_simplex
 from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
 from ._inner import fit_copy, rows_for
-
-# Relative to the raw risk: among candidates that fit the same rule, the earliest gets the weight.
-TIE_BREAK = 1e-7
-# Equal candidates make the quadratic singular.
-_RIDGE = 1e-9
-# The weight, relative to the others, of the equation that holds the sum at one.
-_CONSTRAINT_WEIGHT = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,19 +120,3 @@ class HeldOutRisks:
         linear += TIE_BREAK * np.arange(len(linear))
         quadratic = choices @ self.products @ choices.T / self.raw_risk
         return minimize_on_simplex(quadratic, linear) @ choices
-
-
-def minimize_on_simplex(quadratic: Array, linear: Array) -> Array:
-    """Minimise ``w @ quadratic @ w + linear @ w`` over non-negative `w` that sums to one."""
-    size = len(linear)
-    ridge = _RIDGE * np.diag(1 + np.diag(quadratic))
-    root = np.linalg.cholesky(quadratic + ridge).T
-    # Subtracting a constant from `linear` changes nothing on the simplex.
-    target = solve_triangular(root, (linear.min() - linear) / 2, trans="T")
-    heavy = _CONSTRAINT_WEIGHT * (1 + np.abs(root).max())
-    weights = nnls(
-        np.vstack([np.full(size, heavy), root]),
-        np.append(heavy, target),
-        maxiter=NNLS_STEPS_PER_COMPONENT * size,
-    )[0]
-    return weights / weights.sum()

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._core.data.cells import number_distinct
-from .._core.data.rows import Rows, zeroed
+from .._core.data.rows import Rows
 from .._core.data.sampling import covering_positions, spaced_sample
 from .._core.data.table import column_label
 from .._core.data.units import Training
-from .._core.regression.extremes import CovariateRange, far_groups
-from .._core.regression.linear_fit import contradicting_groups, without_groups
+from .._core.regression.extremes import CovariateRange
 from .._core.tuning.folds import Splits
 from .._core.tuning.leaderboard import leaderboard, penalty_for
 from .._core.utils.arrays import Array, Indices
@@ -32,7 +31,6 @@ from ._candidates import (
     difference_errors,
     fit_candidates,
     held_out_logs,
-    leaking_covariates,
     merged,
     outlier_prior,
     stacking_weights,
@@ -42,6 +40,7 @@ from ._families import FAMILIES, Family
 from ._links import LINKS, Link
 from ._posterior import CountPosteriorShrinker
 from ._row_priors import StackedPrior
+from ._screening import Recoding, is_underdispersed, leaking_covariates, recoding_for
 
 # Enough rows to weigh a handful of priors, and to fit one. Rare events get up to this many times
 # as many, so that this share of that number has an event.
@@ -53,7 +52,7 @@ _MAX_ENLARGEMENT, _LEAST_EVENT_SHARE = 10, 0.3
 class AutoCountRule(Stored):
     family: Family
     prior: StackedPrior
-    left_out: tuple[int, ...]  # covariates that the prior sees as zero
+    recoding: Recoding
 
     def mean(self, *columns: Array) -> Array:
         return self._map(lambda posterior, _: posterior.mean(), *columns)
@@ -84,7 +83,7 @@ class AutoCountRule(Stored):
             distinct = np.empty(position.max() + 1, dtype=np.intp)
             distinct[position] = np.arange(len(count))
             count, size, covariates = (column[distinct] for column in columns)
-        covariates = zeroed(covariates, self.left_out)
+        covariates = self.recoding(covariates)
         parts = [
             function(*self.prior.update(count[part], size[part], covariates[part], uncertain))
             for part in matrix_slices(len(count), self.prior.n_components(uncertain))
@@ -176,26 +175,38 @@ class AutoCountShrinker(CountPosteriorShrinker):
         self._check_search_parameters()
         link = LINKS[self.family]
         outliers = outlier_prior(link, data.rows)
-        data, covariate_range = _without_wrong_covariates(link, data)
         sample = _sample(link, data, _WEIGHING_ROWS)
-        left_out = self._screen(link, sample.rows, outliers)
-        names = [n for n in CANDIDATES if n != "regression" or data.rows.covariates.shape[1]]
-        self._weigh(link, _without(sample, left_out), outliers, names)
-        used = list(compress(names, self.weights_))
-        rows = merged(_without(_sample(link, data, _FITTING_ROWS), left_out).rows)
+        recoding = recoding_for(link, data.rows, self._screen(link, sample.rows, outliers))
+        data = replace(data, rows=replace(data.rows, covariates=recoding(data.rows.covariates)))
+        if data.rows.covariates.shape[1]:
+            sample = _sample(link, data, _WEIGHING_ROWS)
+        names = [
+            name for name in CANDIDATES if name != "regression" or data.rows.covariates.shape[1]
+        ]
+        self._weigh(link, sample, outliers, names)
+        used, rows = (
+            list(compress(names, self.weights_)),
+            merged(_sample(link, data, _FITTING_ROWS).rows),
+        )
+        covariate_range = CovariateRange.of(data.rows.covariates, data.rows.covariates[:0])
         priors = fit_candidates(link, rows, outliers, used, average=True)
         limited = (
             replace(p, trend=replace(p.trend, covariate_range=covariate_range))
             for p in map(priors.__getitem__, used)
         )
         prior = StackedPrior(self.weights_[self.weights_ > 0], tuple(limited), outliers)
-        return AutoCountRule(family, prior, left_out)
+        return AutoCountRule(family, prior, recoding)
 
-    def _screen(self, link: Link, rows: Rows, outliers: ConjugateMixture) -> tuple[int, ...]:
+    def _screen(self, link: Link, rows: Rows, outliers: ConjugateMixture) -> list[int]:
         """Warn if the counts vary less than their noise. Return the covariates at fault."""
         self.diagnostics_: list[dict[str, Any]] = []
-        if (leaking := leaking_covariates(link, rows, outliers)) is None:
-            return ()
+        leaks, n_covariates = (
+            partial(is_underdispersed, link, rows, outliers),
+            rows.covariates.shape[1],
+        )
+        if not leaks(list(range(n_covariates))):
+            return []
+        leaking = leaking_covariates(leaks, n_covariates)
         names = getattr(self, "feature_names_in_", None)
         columns = [2 + column for column in leaking] or [0, 1]
         left_out = [column_label(2 + column, names) for column in leaking]
@@ -219,7 +230,7 @@ class AutoCountShrinker(CountPosteriorShrinker):
                 "message": message,
             }
         )
-        return tuple(leaking)
+        return leaking
 
     def _weigh(
         self, link: Link, data: Training, outliers: ConjugateMixture, names: list[str]
@@ -238,24 +249,8 @@ class AutoCountShrinker(CountPosteriorShrinker):
         self.leaderboard_ = leaderboard(names, risks, errors(int(risks.argmin())), self.weights_)
 
 
-def _without_wrong_covariates(link: Link, data: Training) -> tuple[Training, CovariateRange | None]:
-    """Leave out rows whose far covariates contradict the others, by a normal approximation."""
-    (count, size), covariates = data.rows.counts, data.rows.covariates
-    if covariates.shape[1] == 0:
-        return data, None
-    if groups := far_groups(covariates):
-        location = link.location(count, size)
-        noise = link.variance(link.rate(location), size) ** -0.5
-        groups = contradicting_groups(Rows(location, noise, covariates), groups)
-    return without_groups(data, groups)
-
-
 def _sample(link: Link, data: Training, n_rows: int) -> Training:
     count, size = spaced_sample(data.rows).counts
     share = min(np.mean(count > 0), np.mean(link.event_share(count / size) < 1))
     n_rows = round(n_rows / np.clip(share / _LEAST_EVENT_SHARE, 1 / _MAX_ENLARGEMENT, 1))
     return data.subset(covering_positions(data.rows, n_rows)) if len(data.rows) > n_rows else data
-
-
-def _without(data: Training, columns: tuple[int, ...]) -> Training:
-    return replace(data, rows=replace(data.rows, covariates=zeroed(data.rows.covariates, columns)))

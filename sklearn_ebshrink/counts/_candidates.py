@@ -20,8 +20,6 @@ from ._trend_fit import TrendFit
 
 # From the simplest to the most flexible.
 CANDIDATES = ("conjugate", "regression", "curves", "npmle", "curves_npmle")
-# Counts that vary this many standard errors less than their noise contradict the model.
-_UNDERDISPERSED = -5
 # Each step along the candidates must earn this much log-likelihood, so ties go to the simpler one.
 _COST_PER_STEP = 0.5
 # Lesser weights change little, and each prior in use slows every prediction.
@@ -29,11 +27,8 @@ _LEAST_WEIGHT = 0.03
 
 
 def outlier_prior(link: Link, rows: Rows) -> ConjugateMixture:
-    return link.kind(
-        *np.array(
-            [[OUTLIER_ROWS / len(rows)], *np.reshape(link.vague_shapes(*rows.counts), (2, 1))]
-        )
-    )
+    alpha, beta = link.vague_shapes(*rows.counts)
+    return link.kind(np.array([OUTLIER_ROWS / len(rows)]), np.array([alpha]), np.array([beta]))
 
 
 def merged(rows: Rows) -> Rows:
@@ -102,28 +97,3 @@ def stacking_weights(logs: Array, weights: Array, penalties: Array) -> Array:
     result = Solver().solve_logs(logs - penalties[:, np.newaxis], weights).weights
     result[result < _LEAST_WEIGHT] = 0
     return result / result.sum()
-
-
-def leaking_covariates(link: Link, rows: Rows, outliers: ConjugateMixture) -> list[int] | None:
-    """None if the counts vary as much as their noise. Otherwise, the covariates at fault."""
-
-    def is_underdispersed(columns: list[int]) -> bool:
-        fit = TrendFit(
-            link, merged(replace(rows, covariates=rows.covariates[:, columns])), outliers
-        )
-        fit.fit_line(with_covariates=True)
-        fit.fit_location_curves()
-        return fit.dispersion_z_score() < _UNDERDISPERSED
-
-    everything = list(range(rows.covariates.shape[1]))
-    if not is_underdispersed(everything):
-        return None
-    if not everything or is_underdispersed([]):
-        return []
-    if alone := [column for column in everything if is_underdispersed([column])]:
-        return alone
-    # They leak only together, so take them in turn and refuse each one that completes a leak.
-    kept: list[int] = []
-    for column in everything:
-        kept += [] if is_underdispersed([*kept, column]) else [column]
-    return [column for column in everything if column not in kept]

@@ -18,6 +18,10 @@ from ._links import Link
 WIDEST = 6.0
 # A row is never taken to decide more of its own location than this share.
 _LARGEST_LEVERAGE = 0.9
+# Curves may change the width by up to twenty times.
+_LARGEST_LOG_FACTOR = 3.0
+# The most that an unseen covariate value adds to the variance. More would pile it up at zero.
+_LARGEST_EXTRAPOLATION = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class RateTrend(Stored):
         return self.basis.plane(self.coef)(covariates) + _total(self.curves, size, covariates)
 
     def width_factor(self, size: Array, covariates: Array) -> Array | float:
-        return np.exp(_total(self.width_curves, size, covariates))
+        return width_factor(_total(self.width_curves, size, covariates))
 
     def location_variance(self, size: Array, covariates: Array) -> Array:
         design, inputs = self.basis(self._within_range(covariates)), size_inputs(size, covariates)
@@ -48,11 +52,12 @@ class RateTrend(Stored):
             return 0.0
         slopes = self.basis.plane(self.coef).coef, self.basis.slope_covariance(self.covariance)
         variance = self.covariate_range.added_variance(covariates, *slopes)
-        return variance if variance.any() else 0.0
+        return np.minimum(variance, _LARGEST_EXTRAPOLATION) if variance.any() else 0.0
 
     def _within_range(self, covariates: Array) -> Array:
-        limits = self.covariate_range
-        return covariates if limits is None else np.clip(covariates, limits.low, limits.high)
+        if (limits := self.covariate_range) is None:
+            return covariates
+        return np.clip(limits.plausible(covariates, self.basis.anchor), limits.low, limits.high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +128,10 @@ class StackedPrior(Stored):
             weights, alpha, beta = prior.parts(size, covariates, uncertain)
             parts.append(kind(weight * weights, alpha, beta))
         return kind.update_together(parts, count, size)
+
+
+def width_factor(log_factor: Array | float) -> Array:
+    return np.exp(np.clip(log_factor, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
 
 
 def size_inputs(size: Array, covariates: Array) -> list[Array]:

@@ -18,7 +18,7 @@ from .._core.regression.splines import Curve, Term, fit_additive, terms_for
 from .._core.utils.arrays import Array
 from ._conjugate import ConjugateMixture
 from ._links import Link
-from ._row_priors import WIDEST, Components, RateTrend, RowPrior, size_inputs
+from ._row_priors import WIDEST, Components, RateTrend, RowPrior, size_inputs, width_factor
 
 # Steps stop after this many, or when the location moves by less than this many standard errors
 # and the log width by less than this.
@@ -31,7 +31,8 @@ _LONGEST_STEP, _LONGEST_WIDTH_STEP = 2.0, 1.0
 _DIFFERENCE = 0.1
 # Narrower priors lose the digits of the likelihood.
 _NARROWEST = 1e-4
-_LOG_RANGE = np.log(WIDEST / _NARROWEST)
+# Where the width is near zero, the rows tell little of its log, and steps would have no bound.
+_DAMPING = 0.01
 # The prior of the width leans away from zero by this power, and fades beyond this scale.
 _BOUNDARY_POWER, _WIDTH_SCALE = 1.25, 2.0
 # A log width that is known better than this needs no averaging. Others are tried at these many
@@ -99,7 +100,7 @@ class TrendFit:
             below, above = self._log_likelihoods(self.width * np.exp([-_DIFFERENCE, _DIFFERENCE]))
             score = (above - below) / (2 * _DIFFERENCE)
             # A row tells of the width as far as the prior accounts for its variance.
-            expected = (1 - 1 / self._overdispersion(self.width)) ** 2 + _RIDGE
+            expected = (1 - 1 / self._overdispersion(self.width)) ** 2 + _DAMPING
             ratio = max(self.weights @ score**2 / (self.weights @ expected), 1)
             response = np.log(self.factor) + score / (ratio * expected)
             precision = ratio * expected * self.weights
@@ -108,11 +109,9 @@ class TrendFit:
                 break
             self.width_curves, self.factor = (
                 curves,
-                np.exp(np.clip(fitted - level, -_LOG_RANGE, _LOG_RANGE)),
+                width_factor(fitted - level),
             )
-            self.width = float(
-                np.clip(self.width * np.exp(min(level, _LOG_RANGE)), _NARROWEST, WIDEST)
-            )
+            self.width = float(np.clip(self.width * width_factor(level), _NARROWEST, WIDEST))
         if self.width_curves:
             self._step_width()
 

@@ -72,6 +72,7 @@ def rank(
     Returns
     -------
     Ranks
+        With several entries to a row, each is ranked by itself, along a second axis.
 
     Examples
     --------
@@ -87,6 +88,10 @@ def rank(
     estimator, X = with_method(estimator, X, "sample_posterior")
     X = X if hasattr(X, "shape") else np.asarray(with_nan_for_missing(X))
     random, known = check_random_state(random_state), ~np.isnan(estimator.predict(X))
+    if known.ndim == 2:
+        options = {"coverage": coverage, "n_samples": n_samples, "random_state": random}
+        parts = [rank(_Entry(estimator, j), X, top, **options) for j in range(known.shape[1])]
+        return Ranks(*(np.stack(each, axis=1) for each in zip(*parts, strict=True)))
     result = np.full((len(known), 4), np.nan)
 
     def draws(rows: Indices, count: int) -> Iterator[tuple[Indices, Array]]:
@@ -118,6 +123,23 @@ def rank(
                 ranks[block] += others.count_above(values[block], random)
         result[contenders] = _summarize(ranks, top, coverage)
     return Ranks(result[:, 0], result[:, 1:3], result[:, 3])
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """One entry of an estimator for vectors."""
+
+    estimator: Any
+    index: int
+
+    def predict(self, X: Any) -> Array:
+        return self.estimator.predict(X)[:, self.index]
+
+    def predict_exceedance(self, X: Any, threshold: float) -> Array:
+        return self.estimator.predict_exceedance(X, threshold)[:, self.index]
+
+    def sample_posterior(self, X: Any, n_samples: int, random: np.random.RandomState) -> Array:
+        return self.estimator.sample_posterior(X, n_samples, random)[:, self.index]
 
 
 @dataclass(frozen=True, eq=False)

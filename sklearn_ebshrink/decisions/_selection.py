@@ -30,7 +30,8 @@ def s_values(estimator: Any, X: ArrayLike) -> Array:
     Returns
     -------
     ndarray of shape (n_samples,)
-        NaN for rows with NaN.
+        NaN for rows with NaN. With several entries to a row, each gets one, and all are judged
+        together.
 
     See Also
     --------
@@ -75,6 +76,7 @@ def select(
     -------
     ndarray of bool of shape (n_samples,)
         Rows that are equally sure are selected together or not at all. Rows with NaN never are.
+        With several entries to a row, the mask has a column for each, and the limit is over all.
 
     Examples
     --------
@@ -103,7 +105,7 @@ def select(
 
 def _running_mean(mistakes: Array) -> Array:
     """For each row, the mean over the rows whose chance of a mistake is no greater."""
-    known, result = ~np.isnan(mistakes), np.full(len(mistakes), np.nan)
+    known, result = ~np.isnan(mistakes), np.full(mistakes.shape, np.nan)
     values, position, counts = np.unique(mistakes[known], return_inverse=True, return_counts=True)
     result[known] = (np.cumsum(values * counts) / np.cumsum(counts))[position]
     return result

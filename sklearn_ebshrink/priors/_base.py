@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -27,10 +28,13 @@ from .._core.mixtures.likelihood import (
 )
 from .._core.mixtures.shift import floored_shift
 from .._core.mixtures.solver import Solver
+from .._core.regression.linear_fit import LinearFit
 from .._core.tuning.scoring import TemperedScoring
 from .._core.tuning.search import Grid, SearchMixin
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import Tunable, check_flag
+from ._bayes_rule import BayesRule
+from ._own_priors import fit_with_own_priors
 
 # Enough to rank the candidates. Only heavy tails or a wide span of sigma give many more.
 _SEARCH_CELLS = 1000
@@ -76,9 +80,15 @@ class NonparametricShrinker(SearchMixin, MixtureShrinker):
     def _uses_covariates(self) -> bool:
         return True
 
+    @abstractmethod
+    def _fit_around(self, linear: LinearFit, data: Training) -> BayesRule: ...
+
+    def _fit_rule(self, data: Training) -> BayesRule:
+        check_flag("widen_rare", self.widen_rare)
+        return fit_with_own_priors(self._fit_around, data, for_rare=self.widen_rare)
+
     def _fit_prior(self, residuals: Training, floor: DensityFloor) -> PriorFit:
         """Choose the smoothing and fit the prior. `floor` holds the prior's standard deviation."""
-        check_flag("widen_rare", self.widen_rare)
         # Only the posterior needs to know where zero lies.
         residuals = replace(residuals, rows=replace(residuals.rows, offset=None))
         rows, scoring = residuals.rows, TemperedScoring.of(residuals.rows)

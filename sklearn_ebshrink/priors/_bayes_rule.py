@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,11 +16,10 @@ from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.mixtures.shift import floored_shift
 from .._core.mixtures.student import mixed_log_likelihoods, noise_nodes
 from .._core.posteriors.averaged import AveragedPosterior
-from .._core.regression.linear_fit import LinearFit
+from .._core.regression.extremes import RowGroup
 from .._core.regression.location_scale import LocationScale
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
-from ._own_priors import OwnPrior, far_priors, rare_priors, with_members
 
 # Larger tables need the speed, and rounding stays far below their statistical error.
 _MAX_DOUBLE_PRECISION_ROWS = 200_000
@@ -59,12 +59,6 @@ class BayesRule(Stored):
             fit.least_sigma,
         )
 
-    def with_own_priors(self, linear: LinearFit, data: Training, *, for_rare: bool) -> BayesRule:
-        priors = far_priors(linear, self.location_scale)
-        if for_rare:
-            priors += rare_priors(data, self.location_scale, self.log_density)
-        return replace(self, own_priors=tuple(priors))
-
     @property
     def n_components(self) -> int:
         return max(len(self.prior.weights) + 1, self.averaged.n_components if self.averaged else 0)
@@ -80,9 +74,9 @@ class BayesRule(Stored):
         rough = self.n_training_rows > _MAX_DOUBLE_PRECISION_ROWS
         shift, slope = floored_shift(self.prior, self.floor, standard, self.on_true_sigma, rough)
         shift, slope = share * scale * shift, share * slope
-        for own, members in with_members(self.own_priors, rows):
-            mean, _, shrinkage = own.posterior(rows[members], self.location_scale)
-            shift[members], slope[members] = mean - rows.x[members], -shrinkage
+        for own, members in self._own_members(rows):
+            residuals = own.residuals(rows[members], self.location_scale)[0]
+            shift[members], slope[members] = own.rule.shift(residuals)
         return shift, slope
 
     def log_density(self, rows: Rows) -> Array:
@@ -99,21 +93,27 @@ class BayesRule(Stored):
         rows = Rows(np.zeros(len(blank)), blank, covariates)
         location, scale = self.location_scale(rows)
         center = location + scale * self.prior.mean
-        for own, members in with_members(self.own_priors, rows):
-            center[members] = own.posterior(rows[members], self.location_scale)[0]
+        for own, members in self._own_members(rows):
+            residuals, location = own.residuals(rows[members], self.location_scale)
+            center[members] = location + own.rule.center(residuals.covariates)
         return center
 
     def posterior(self, rows: Rows, for_signs: bool) -> RowMixtures:
         shared = self.averaged(rows, for_signs) if self.averaged else self._plug_in_posterior(rows)
-        mean, variance, share = np.zeros((3, len(rows)))
-        for own, members in with_members(self.own_priors, rows):
-            mean[members], variance[members], _ = own.posterior(rows[members], self.location_scale)
-            share[members] = 1
-        if not share.any():
-            return shared
-        return RowMixtures.blend(
-            [shared, RowMixtures.normal(mean, np.sqrt(variance))], [1 - share, share]
-        )
+        parts, shares = [], []
+        for own, members in self._own_members(rows):
+            residuals, location = own.residuals(rows, self.location_scale)
+            parts.append(own.rule.posterior(residuals, for_signs).affine(location, 1.0))
+            shares.append(1.0 * members)
+        return RowMixtures.blend([shared, *parts], [1 - sum(shares), *shares]) if parts else shared
+
+    def _own_members(self, rows: Rows) -> Iterator[tuple[OwnPrior, Mask]]:
+        """Each own prior that has rows here. A row belongs to the first group that holds it."""
+        free = np.ones(len(rows), dtype=bool)
+        for own in self.own_priors:
+            if (members := free & own.group(rows.covariates)).any():
+                free &= ~members
+                yield own, members
 
     def _plug_in_posterior(self, rows: Rows) -> RowMixtures:
         location, scale = self.location_scale(rows)
@@ -124,8 +124,29 @@ class BayesRule(Stored):
             shrinkage = np.clip(1 - mixtures.variance() / sigma**2, 0, 1)
             added = shrinkage**2 * self.location_scale.location_variance(rows) / scale**2
             mixtures = replace(mixtures, scales=np.sqrt(mixtures.scales**2 + added))
-        share = self.floor.prior_share(log_density, sigma)
+        share = self.floor.prior_share(log_density, sigma) * self.location_scale.prior_share(rows)
         if (far := share < 1).any():
             flat = RowMixtures.normal(np.where(far, x, 0), np.where(far, sigma, 1))
             mixtures = RowMixtures.blend([mixtures, flat], [share, 1 - share])
         return mixtures.affine(location, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnPrior(Stored):
+    """A rule for what the table's location leaves, for the members of a group."""
+
+    group: RowGroup
+    rule: BayesRule
+
+    def residuals(self, rows: Rows, table: LocationScale) -> tuple[Rows, Array]:
+        return group_residuals(self.group, rows, table)
+
+
+def group_residuals(group: RowGroup, rows: Rows, table: LocationScale) -> tuple[Rows, Array]:
+    """The rows less their location, and that location. The group's covariates are left to it."""
+    typical, covariates = table.plane.anchor, rows.covariates.copy()
+    if table.covariate_range:
+        covariates = table.covariate_range.plausible(covariates, typical)
+    covariates[:, group.columns] = typical[group.columns]
+    location = table(replace(rows, covariates=covariates))[0]
+    return Rows(rows.x - location, rows.sigma, rows.covariates[:, group.columns]), location

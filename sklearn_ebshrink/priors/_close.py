@@ -16,7 +16,7 @@ from .._core.mixtures.likelihood import PriorFit
 from .._core.mixtures.prior import MixturePrior
 from .._core.mixtures.solver import Solution
 from .._core.regression.curves import fit_curves
-from .._core.regression.linear_fit import fit_plane
+from .._core.regression.linear_fit import LinearFit
 from .._core.regression.location_scale import LocationScale, Spread
 from .._core.utils.arrays import Array
 from .._core.utils.blocks import slices
@@ -100,12 +100,10 @@ class CLOSE(NonparametricShrinker):
         self.prior = prior
         self.curves = curves
 
-    def _fit_rule(self, data: Training) -> BayesRule:
+    def _fit_around(self, linear: LinearFit, data: Training) -> BayesRule:
         check_option("prior", self.prior, ("npmle", "normal"))
         check_flag("curves", self.curves)
-        check_flag("widen_rare", self.widen_rare)
         smoothing_candidates(self.smoothing)
-        linear, data = fit_plane(data)
         location_scale = fit_curves(linear, data) if self.curves else linear.location_scale()
         floor = DensityFloor.for_table(len(data.rows), float(location_scale.has_spread))
         if self.prior == "npmle":
@@ -116,8 +114,7 @@ class CLOSE(NonparametricShrinker):
         self._report(fit)
         self.collapsed_ &= not location_scale.curves
         self.prior_ = fit.prior.affine(0, np.sign(data.units.scale))
-        rule = BayesRule.of(fit, floor, location_scale, data, any_shape=self.prior == "npmle")
-        return rule.with_own_priors(linear, data, for_rare=self.widen_rare)
+        return BayesRule.of(fit, floor, location_scale, data, any_shape=self.prior == "npmle")
 
     @property
     def _fitted_location_scale(self) -> LocationScale:

@@ -15,7 +15,7 @@ from .._core.mixtures.likelihood import fit_nonparametric, likelihood_cells
 from .._core.mixtures.shift import floored_shift, posterior_shift
 from .._core.mixtures.solver import Solver
 from .._core.regression.least_squares import Basis, Plane
-from .._core.regression.linear_fit import fit_plane
+from .._core.regression.linear_fit import LinearFit
 from .._core.regression.location_scale import LocationScale
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
@@ -73,8 +73,7 @@ class NPMLE(NonparametricShrinker):
     array([3. , 2.4])
     """
 
-    def _fit_rule(self, data: Training) -> BayesRule:
-        linear, data = fit_plane(data)
+    def _fit_around(self, linear: LinearFit, data: Training) -> BayesRule:
         plane, variance = linear.plane, linear.variance
         floor = DensityFloor.for_table(len(data.rows), np.sqrt(variance))
         if plane.coef.any() and variance > 0 and data.rows.df is None:
@@ -87,8 +86,7 @@ class NPMLE(NonparametricShrinker):
         location_scale = LocationScale(
             plane, linear.coef_covariance, covariate_range=linear.covariate_range
         )
-        rule = BayesRule.of(fit, floor, location_scale, data, any_shape=True)
-        return rule.with_own_priors(linear, data, for_rare=self.widen_rare)
+        return BayesRule.of(fit, floor, location_scale, data, any_shape=True)
 
 
 def _refine(plane: Plane, rows: Rows, floor: DensityFloor, solver: Solver) -> Plane:

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
-from sklearn.model_selection import KFold, ShuffleSplit, StratifiedKFold
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, StratifiedKFold
 from sklearn.preprocessing import TargetEncoder
 
 from benchmarks.encoder import SETS, split_errors
@@ -84,6 +84,21 @@ def test_the_summary_of_a_class_and_of_ids():
         encoder.summary()
     with pytest.raises(ValueError, match="column must be"):
         encoder.summary("week")
+
+
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_one_clear_category_among_thousands_of_alike_ones(kind):
+    random = np.random.default_rng(0)
+    X = np.append(np.zeros(60), random.integers(1, 3000, 9000))[:, np.newaxis]
+    y = random.normal(1.5 * (X[:, 0] == 0))
+    table = ShrinkageEncoder().fit(X, y if kind == "continuous" else y > 0).summary()
+    assert table["shrunk"][0] > (table["raw"][0] + table["shrunk"][1]) / 2
+
+
+def test_a_splitter_gets_its_groups():
+    X, y, _ = rows("continuous")
+    result = ShrinkageEncoder(cv=GroupKFold(2)).fit_transform(X[["shop"]], y, groups=X.shop)
+    assert len(np.unique(result)) == 2  # every shop is unseen in its own fold
 
 
 def test_given_categories():

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import quad
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.model_selection import KFold
 
@@ -120,7 +121,7 @@ def test_the_order_of_rows_and_the_units_change_nothing():
 def test_an_outlier_keeps_its_rate_and_spares_the_rest(model, row):
     X, rate = table(model, "The same, under one event per row", 3000)
     result = shrink(model, np.vstack([X, row]))
-    assert result[-1] == pytest.approx(row[0] / row[1], rel=0.2)
+    assert result[-1] == pytest.approx(row[0] / row[1], abs=row[0] ** 0.5 / row[1] / 2)
     assert mse(result[:-1], rate) < 1.05 * mse(shrink(model, X), rate)
 
 
@@ -138,6 +139,25 @@ def test_counts_with_too_little_noise_get_a_warning(model):
     size = np.arange(100, 400)
     with pytest.warns(NoiseModelWarning, match="vary less"):
         model.fit(np.column_stack([size // 10, size]))
+
+
+def test_many_small_categories(model):
+    random = np.random.default_rng(0)
+    category, size = random.integers(60, size=300), random.integers(1, 50, 300)
+    rate = expit(random.normal(-2, 1.5, 60))[category]
+    count = random.binomial(size, rate)
+    X = np.column_stack([count, size, np.eye(60)[category]])
+    assert mse(shrink(model, X), rate) < 0.5 * mse(count / size, rate)
+
+
+def test_rows_with_a_coded_covariate_get_their_own_level():
+    random = np.random.default_rng(0)
+    z, coded = random.normal(size=2000), np.arange(2000) < 200
+    rate = 2 * np.exp(z / 2)
+    X = np.column_stack([random.poisson(rate), np.ones(2000), np.where(coded, -999, z)])
+    model = AutoCountShrinker().fit(X)
+    assert model.predict(X[coded]).mean() == pytest.approx(rate[coded].mean(), rel=0.1)
+    assert mse(model.predict(X[~coded]), rate[~coded]) < 0.03
 
 
 def test_no_events_at_all(model):

@@ -82,7 +82,7 @@ def test_storing_it_again_names_one_module_of_ours(path):
 def test_every_estimator_is_stored():
     current = FOLDER.glob(f"format-{_stored.FORMAT_VERSION}/*.pickle")
     stored = {type(pickle.loads(path.read_bytes())["model"]) for path in current}
-    assert stored >= {type(model) for model in CHECKED}
+    assert stored >= {type(model) for model in CHECKED} | {eb.VectorShrinker}
 
 
 @pytest.mark.parametrize("name", _stored.CLASSES)

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.base import clone
 
 import sklearn_ebshrink as eb
-from benchmarks import auto_counts, minorities
+from benchmarks import auto_counts, minorities, vectors
 from benchmarks.counts import simulate
 from sklearn_ebshrink._stored import FORMAT_VERSION
 from sklearn_ebshrink.preprocessing import ArcsineRate, ProportionDifference
@@ -67,6 +67,9 @@ def cases():
     for family in families[:2]:
         X = auto_counts.simulate(0, family, "two points", "Size and a covariate", 400)[0]
         yield eb.AutoCountShrinker(family), X
+    X, _, correlation = vectors.simulate(0, "three clusters", "correlated noise", 400, 2)
+    X[:, 0] += 9 * X[:, 2]  # so that it stores curves
+    yield eb.VectorShrinker(correlation.tolist()), X
     counts = simulate("binomial", 60, 0)[0]
     yield ArcsineRate(), counts
     yield ProportionDifference(), counts.reshape(-1, 4)

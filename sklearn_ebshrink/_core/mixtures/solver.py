@@ -69,6 +69,8 @@ class Solver:
             marginal = weights @ likelihoods
             gradient = likelihoods @ (shares / marginal)
             gap, n_iter = max(float(gradient.max()) - 1, 0.0), n_iter + 1
+            if not np.isfinite(gap):  # SciPy's nnls would corrupt memory on what follows
+                raise FloatingPointError("The likelihoods of a mixture are not finite.")
             if gap <= self.tol or n_iter >= self.max_iter:
                 return Solution(weights, float(shares @ np.log(marginal)), gap, n_iter)
             # Of the unused components that would raise the likelihood, take the local peaks.

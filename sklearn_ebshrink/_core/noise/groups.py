@@ -10,6 +10,9 @@ from scipy.special import fdtrc, ndtri
 from ..utils.arrays import Array, Indices
 from .variance_prior import fit_variance_prior
 
+# On top of Bonferroni's factor, so that the second test seldom adds a false alarm.
+_SINGLE_GROUP_CAUTION = 10
+
 
 @dataclass(frozen=True, eq=False)
 class GroupMoments:
@@ -45,8 +48,8 @@ class GroupMoments:
             noise = self.squares.sum() / df.sum()
         return np.where(self.count > 0, np.sqrt(noise / np.maximum(self.count, 1)), np.inf)
 
-    def evidence_of_differences(self) -> float:
-        """The normal score of the one-way analysis of variance. Zero if it cannot be made."""
+    def evidence_of_differences(self, least_size: float) -> float:
+        """A normal score: of the analysis of variance, or of the farthest group of `least_size`."""
         seen = self.count > 0
         count, mean, df = self.count[seen], self.mean[seen], self.df.sum()
         if df == 0 or np.ptp(mean) == 0:
@@ -55,6 +58,9 @@ class GroupMoments:
             # Replicates may agree by chance, or be copies, so each counts as a coin toss at most.
             shares = np.bincount(np.unique(mean, return_inverse=True)[1], count) / count.sum()
             return float(-ndtri(max(shares @ shares, 0.5) ** df))
-        between = count @ (mean - np.average(mean, weights=count)) ** 2
-        ratio = between / (len(count) - 1) / (self.squares.sum() / df)
-        return float(-ndtri(fdtrc(len(count) - 1, df, ratio)))
+        ratios = count * (mean - np.average(mean, weights=count)) ** 2 / (self.squares.sum() / df)
+        overall = fdtrc(len(count) - 1, df, ratios.sum() / (len(count) - 1))
+        # A few groups that stand out are lost among thousands that do not.
+        large = ratios[count >= least_size]
+        single = _SINGLE_GROUP_CAUTION * len(large) * fdtrc(1, df, large.max()) if len(large) else 1
+        return float(-ndtri(min(overall, single)))

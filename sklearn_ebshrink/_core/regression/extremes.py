@@ -89,9 +89,11 @@ def rare_groups(covariates: Array) -> list[RowGroup]:
         start = ordered.searchsorted(high + _TAIL_SPANS * (high - low), side="right")
         if start < len(ordered):
             # Halfway, so that new rows near the least value are members too.
-            ends.append([(column, sign, (ordered[start - 1] + ordered[start]) / 2)])
-            small += ends[-1] * bool(low == high and len(ordered) - start <= _SMALL_CATEGORY)
-    return [RowGroup.of(each) for each in ends + [small] * (len(small) > 1)]
+            ends.append((column, sign, (ordered[start - 1] + ordered[start]) / 2))
+            if low == high and len(ordered) - start <= _SMALL_CATEGORY:
+                small.append(ends[-1])
+    groups = [RowGroup.of([end]) for end in ends]
+    return [*groups, RowGroup.of(small)] if len(small) > 1 else groups
 
 
 def _ends(covariates: Array) -> Iterator[tuple[int, int, Array]]:

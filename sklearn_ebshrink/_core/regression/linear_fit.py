@@ -30,7 +30,7 @@ class LinearFit:
     variance: float  # of the true means about the plane
     inliers: Mask  # the rows that it was fitted on
     covariate_range: CovariateRange | None = None
-    left_out: tuple[tuple[RowGroup, Rows], ...] = ()  # far groups that contradict it
+    left_out: tuple[RowGroup, ...] = ()  # far groups that contradict it
 
     def location_scale(self) -> LocationScale:
         return LocationScale(
@@ -60,8 +60,9 @@ def _fit_plane(data: Training) -> tuple[LinearFit, Training | None]:
         return _reml(rows, is_inlier(rows)), None
     groups = contradicting_groups(rows, far_groups(rows.covariates))
     subset, covariate_range = without_groups(data, groups)
-    left_out = tuple((group, rows[group(rows.covariates)]) for group in groups)
-    linear = replace(_robust_reml(subset.rows), covariate_range=covariate_range, left_out=left_out)
+    linear = replace(
+        _robust_reml(subset.rows), covariate_range=covariate_range, left_out=tuple(groups)
+    )
     return linear, subset if groups else None
 
 

@@ -1,0 +1,188 @@
+"""The posterior of whole rows under a mixture of normals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.data.sampling import spaced_sample
+from .._core.data.summaries import robust_sd
+from .._core.data.units import Units
+from .._core.mixtures.prior import normalize_logs
+from .._core.mixtures.row_mixtures import RowMixtures, draw_components
+from .._core.utils.arrays import Array, Mask
+from .._stored import Stored
+from ..priors import CLOSE
+from ._deconvolution import MixtureFit, log_floor
+from ._marginal import Marginal
+from ._prior import VectorPrior
+from ._rows import VectorRows
+
+# A component holds an entry at zero if its place and spread are within this many errors of it.
+_NULL_ERRORS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(Stored):
+    """Each entry's location and scale, which make standard units. They may follow its sigma."""
+
+    location: Array
+    scale: Array
+    curves: tuple[CLOSE | None, ...] = ()
+
+    @staticmethod
+    def of(rows: VectorRows, curves: tuple[CLOSE | None, ...] = ()) -> Frame:
+        size = len(rows.x)
+        bent = Frame(np.zeros(size), np.ones(size), curves)
+        rows = rows.standardized(*bent(rows))
+        entries = [spaced_sample(rows.entry(j)[rows.seen[j]]) for j in range(size)]
+        units = [Units.of(entry) for entry in entries]
+        # As in `Units`, the sign makes a column and its mirror image alike.
+        scale = [
+            np.copysign(max(robust_sd(e.x), abs(u.scale)), u.scale)
+            for e, u in zip(entries, units, strict=True)
+        ]
+        return Frame(np.array([each.origin for each in units]), np.array(scale), curves)
+
+    def __call__(self, rows: VectorRows) -> tuple[Array, Array]:
+        location, scale = (
+            np.repeat(a[:, np.newaxis], len(rows), axis=1) for a in (self.location, self.scale)
+        )
+        for j, close in enumerate(self.curves):
+            if close is not None:
+                own_location, own_scale = close._location_scale(rows.entry(j))
+                location[j], scale[j] = own_location + own_scale * location[j], own_scale * scale[j]
+        return location, scale
+
+    def standardize(self, rows: VectorRows) -> VectorRows:
+        location, scale = self(rows)
+        standard, signs = rows.standardized(location, scale), np.sign(self.scale)
+        correlation = (
+            None if rows.correlation is None else rows.correlation * np.outer(signs, signs)
+        )
+        return VectorRows(standard.x, np.abs(standard.sigma), correlation)
+
+
+@dataclass(frozen=True, eq=False)
+class JointRule(Stored):
+    frame: Frame
+    prior: VectorPrior
+    errors: Array  # what the estimation adds to each component's covariance
+    nulls: Mask  # for each component, the entries that it holds at zero
+    log_mass: float  # of the flat prior that takes over for rows unlike all others
+
+    @staticmethod
+    def of(frame: Frame, fit: MixtureFit, rows: VectorRows) -> JointRule:
+        count, prior = fit.n_rows[:, np.newaxis], fit.prior
+        total, spread = (np.einsum("kii->ki", each) for each in (fit.totals, prior.covariances))
+        location, scale = frame(rows)
+        zero = -location / scale
+        distance = np.abs(prior.means - zero.mean(axis=1)) + zero.std(axis=1)
+        nulls = distance < _NULL_ERRORS * np.sqrt(total / count)
+        nulls &= spread < _NULL_ERRORS * total * np.sqrt(2 / count)
+        # The error of a mean belongs to the prior, or precise rows would snap to a misplaced point.
+        prior = replace(prior, covariances=prior.covariances + fit.totals / count[..., np.newaxis])
+        errors = fit.totals * np.sqrt(2 / count[..., np.newaxis])
+        return JointRule(frame, prior, errors, nulls, fit.log_mass)
+
+    @staticmethod
+    def given(prior: VectorPrior, rows: VectorRows) -> JointRule:
+        # The rows only supply the units, for an entry in which the prior has no spread.
+        noise = np.where(rows.seen, rows.sigma, 0).max(axis=1)
+        spread = np.sqrt(np.diag(prior.covariance))
+        frame = Frame(prior.mean, np.select([spread > 0, noise > 0], [spread, noise], 1.0))
+        nulls = (prior.means == 0) & (np.einsum("kii->ki", prior.covariances) == 0)
+        standard = prior.affine(-frame.location / frame.scale, 1 / frame.scale)
+        return JointRule(frame, standard, np.zeros_like(prior.covariances), nulls, -np.inf)
+
+    def shift(self, rows: VectorRows) -> tuple[Array, Array]:
+        """The estimates less `x`, and their covariances with the noise, which SURE needs."""
+        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        weights, shifts, variances = self._components(standard, self.prior.covariances)
+        shift = np.einsum("kn,kin->in", weights, shifts)
+        # By Tweedie's formula, that is the posterior's variance less the noise's.
+        second = np.einsum("kn,kin->in", weights, variances + (shifts - shift) ** 2)
+        covariance = second - np.minimum(standard.sigma, standard.noise) ** 2
+        return scale * shift + np.where(rows.seen, 0, location), scale**2 * covariance
+
+    def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
+        """One for each entry."""
+        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        weights, shifts, variances = self._components(
+            standard, self.prior.covariances + self.errors
+        )
+        means, scales = (
+            np.where(rows.seen, rows.x, location) + scale * shifts,
+            np.abs(scale) * np.sqrt(variances),
+        )
+        if for_signs:
+            is_zero = self._zeros(rows)
+            means[is_zero] = scales[is_zero] = 0
+        return [RowMixtures(weights, means[:, j], scales[:, j]) for j in range(len(rows.x))]
+
+    def sample(self, rows: VectorRows, n_samples: int, random: np.random.RandomState) -> Array:
+        """Joint draws, of shape ``(n_entries, n_rows, n_samples)``."""
+        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        covariances = self.prior.covariances + self.errors
+        weights, shifts, variances = self._components(standard, covariances)
+        component, row = (
+            np.ravel(a) for a in np.broadcast_arrays(*draw_components(weights, n_samples, random))
+        )
+        correlation = np.eye(len(rows.x)) if standard.correlation is None else standard.correlation
+        errors = _root(correlation) @ random.normal(size=(len(rows.x), len(row)))
+        is_flat = component == len(covariances)
+        errors[:, is_flat] *= np.sqrt(variances[-1][:, row[is_flat]])
+        for k, covariance in enumerate(covariances):
+            if len(drawn := np.flatnonzero(component == k)):
+                # The error of the estimate on a simulated row has the posterior's covariance.
+                part = standard[row[drawn]]
+                truth = _root(covariance) @ random.normal(size=part.x.shape)
+                observed = truth + part.noise * errors[:, drawn]
+                errors[:, drawn] = truth - covariance @ Marginal.of(covariance, part).solve(
+                    observed
+                )
+                errors[:, drawn] *= _sharpening(part)
+        draws = np.where(rows.seen, rows.x, location)[:, row] + scale[:, row] * (
+            shifts[component, :, row].T + errors
+        )
+        draws[self._zeros(rows)[component, :, row].T] = 0
+        return draws.reshape(len(rows.x), len(rows), n_samples)
+
+    def _zeros(self, rows: VectorRows) -> Mask:
+        nulls = np.vstack([self.nulls, np.zeros(len(rows.x), dtype=bool)])
+        return nulls[..., np.newaxis] & (rows.sigma > 0)
+
+    def _components(self, rows: VectorRows, covariances: Array) -> tuple[Array, Array, Array]:
+        """The posterior's weights, its means less `x`, and its variances. The last part is flat."""
+        prior, noise, sharpening = self.prior, rows.noise, _sharpening(rows)
+        correlation = np.eye(len(noise)) if rows.correlation is None else rows.correlation
+        logs, shifts, variances = [], [], []
+        for weight, mean, covariance in zip(prior.weights, prior.means, covariances, strict=True):
+            marginal, residuals = Marginal.of(covariance, rows), rows.x - mean[:, np.newaxis]
+            scores, spread = marginal.solve(residuals), np.diag(covariance)[:, np.newaxis]
+            logs.append(np.log(weight) + marginal.log_density(residuals, scores))
+            # Each of the two forms keeps its digits on one side.
+            is_precise = rows.seen & (noise**2 < spread)
+            from_noise = -noise * (correlation @ (noise * scores))
+            shifts.append(np.where(is_precise, from_noise, covariance @ scores - residuals))
+            from_noise = noise**2 * (1 - marginal.sandwich(correlation, noise))
+            variances.append(
+                np.where(is_precise, from_noise, spread - marginal.sandwich(covariance))
+            )
+        weights = normalize_logs(np.array([*logs, log_floor(self.log_mass, rows)]))[0]
+        shifts.append(np.where(rows.seen, 0, prior.mean[:, np.newaxis]))
+        variances.append(np.where(rows.seen, noise**2, np.diag(prior.covariance)[:, np.newaxis]))
+        return weights, np.array(shifts) * sharpening**2, np.maximum(variances, 0) * sharpening**2
+
+
+def _sharpening(rows: VectorRows) -> Array:
+    """An entry's sigma over the one that the equations used, where that is less than one."""
+    return np.divide(
+        rows.sigma, rows.noise, out=np.ones(rows.x.shape), where=rows.sigma < rows.noise
+    )
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))

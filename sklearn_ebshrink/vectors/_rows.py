@@ -1,0 +1,105 @@
+"""Rows of several entries, and the noise that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.data.rows import Rows
+from .._core.utils.arrays import Array, Mask
+from .._core.utils.blocks import matrix_slices
+
+# In standard units. A more precise entry would make the equations singular, and tells the other
+# entries no more. A noisier one tells nothing.
+_SIGMA_LIMITS = (1e-5, 1e15)
+# Asymmetry, or a diagonal away from one, under this is forgiven. So small an eigenvalue is not.
+_ROUNDING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class VectorRows:
+    """Arrays of shape ``(n_entries, n_rows)``. A missing entry has zero `x` and infinite sigma."""
+
+    x: Array
+    sigma: Array
+    correlation: Array | None
+
+    @staticmethod
+    def of(x: Array, sigma: Array, correlation: Array | None) -> VectorRows:
+        missing = np.isnan(x) | ~(sigma < np.inf)
+        x, sigma = np.where(missing, 0.0, x), np.where(missing, np.inf, sigma)
+        return VectorRows(np.ascontiguousarray(x), np.ascontiguousarray(sigma), correlation)
+
+    def __len__(self) -> int:
+        return self.x.shape[1]
+
+    def __getitem__(self, index: Any) -> VectorRows:
+        return VectorRows(self.x[:, index], self.sigma[:, index], self.correlation)
+
+    @cached_property
+    def seen(self) -> Mask:
+        return self.sigma < np.inf
+
+    @cached_property
+    def noise(self) -> Array:
+        """Sigma within the limits that the equations allow, and zero for a missing entry."""
+        return np.where(self.seen, np.clip(self.sigma, *_SIGMA_LIMITS), 0.0)
+
+    def entry(self, index: int) -> Rows:
+        return Rows.plain(self.x[index], self.sigma[index])
+
+    def standardized(self, location: Array, scale: Array) -> VectorRows:
+        x = np.where(self.seen, (self.x - location) / scale, 0.0)
+        return VectorRows(x, self.sigma / scale, self.correlation)
+
+    def without_exact_entries(self) -> VectorRows:
+        """Fits leave them out, since a component could collapse on one."""
+        return VectorRows.of(self.x, np.where(self.sigma > 0, self.sigma, np.inf), self.correlation)
+
+    def packed(self) -> Rows:
+        """As plain rows, which can be sorted, sampled and split into folds."""
+        sigma = np.where(self.seen, self.sigma, 0.0)
+        return Rows(self.x[0], sigma[0], np.vstack([sigma[1:], self.x[1:]]).T)
+
+    @staticmethod
+    def unpacked(rows: Rows, correlation: Array | None) -> VectorRows:
+        sigma, x = np.split(rows.covariates.T, 2)
+        sigma = np.vstack([rows.sigma, sigma])
+        return VectorRows.of(
+            np.vstack([rows.x, x]), np.where(sigma > 0, sigma, np.inf), correlation
+        )
+
+
+def in_blocks(function: Callable[[VectorRows], Any], rows: VectorRows) -> Array:
+    """Join the results along their last axis."""
+    blocks = matrix_slices(len(rows), len(rows.x) ** 2)
+    return np.concatenate([np.asarray(function(rows[block])) for block in blocks], axis=-1)
+
+
+def checked_correlation(given: Any, n_entries: int) -> Array | None:
+    """None stands for independent noise."""
+    if given is None:
+        return None
+    wanted = f"noise_correlation must be None or a {n_entries} by {n_entries} correlation matrix"
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{wanted}; got {given!r}.") from error
+    if matrix.shape != (n_entries, n_entries):
+        raise ValueError(f"{wanted}, a line for each entry; got shape {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{wanted}, but it holds NaN or infinity.")
+    if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
+        raise ValueError(f"{wanted}, but its diagonal is not all ones. Is it a covariance matrix?")
+    if np.abs(matrix - matrix.T).max() > _ROUNDING:
+        raise ValueError(f"{wanted}, but it is not symmetric.")
+    if (least := np.linalg.eigvalsh(matrix)[0]) < _ROUNDING:
+        raise ValueError(
+            f"{wanted}, but it is not positive definite: its least eigenvalue is {least:.3g}. "
+            "Drop any entry that is a combination of the others."
+        )
+    return None if np.array_equal(matrix, np.eye(n_entries)) else (matrix + matrix.T) / 2

@@ -1,0 +1,94 @@
+"""A weighted mean of the entries taken one by one and of joint rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.base.posterior import posterior_in_user_units
+from .._core.base.rule import RescaledRule
+from .._core.data.rows import Rows, is_noisy
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.utils.arrays import Array
+from .._stored import Stored
+from ._joint import JointRule
+from ._rows import VectorRows
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnRule(Stored):
+    """Each entry by its own rule. It has the methods of a :class:`JointRule`."""
+
+    rules: tuple[RescaledRule, ...]
+
+    def shift(self, rows: VectorRows) -> tuple[Array, Array]:
+        shift, covariance = np.zeros((2, *rows.x.shape))
+        for j, rule in enumerate(self.rules):
+            if (noisy := is_noisy(entry := rows.entry(j))).any():
+                shift[j, noisy], slope = rule.shift(entry[noisy])
+                covariance[j, noisy] = slope * entry.sigma[noisy] * entry.sigma[noisy]
+        return shift, covariance
+
+    def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
+        posteriors = []
+        for j, rule in enumerate(self.rules):
+            # An exact entry gets no weight here, so any ordinary sigma will do for it.
+            entry = Rows.plain(rows.x[j], np.where(rows.sigma[j] > 0, rows.sigma[j], np.inf))
+            posterior = posterior_in_user_units(rule, entry, for_signs)
+            posteriors.append(posterior.with_exact_zeros() if for_signs else posterior)
+        return posteriors
+
+    def sample(self, rows: VectorRows, n_samples: int, random: np.random.RandomState) -> Array:
+        return np.array([each.sample(n_samples, random) for each in self.posteriors(rows, True)])
+
+
+@dataclass(frozen=True, eq=False)
+class VectorRule(Stored):
+    """A weighted mean of rules. Entries that are missing or exact have the weights `for_others`."""
+
+    rules: tuple[ColumnRule | JointRule, ...]
+    weights: Array  # (n_rules, n_entries)
+    for_others: Array  # (n_rules,)
+
+    def estimates(self, rows: VectorRows) -> Array:
+        return rows.x + self._shift(rows)[0]
+
+    def stds(self, rows: VectorRows) -> Array:
+        variances = [each.variance() for each in self.posteriors(rows, for_signs=False)]
+        return np.where(rows.sigma > 0, np.sqrt(variances), 0.0)
+
+    def risks(self, rows: VectorRows) -> Array:
+        """Each row's SURE, summed over the entries that it has."""
+        shift, covariance = self._shift(rows)
+        risks = np.where(
+            rows.seen, np.where(rows.seen, rows.sigma, 0) ** 2 + shift**2 + 2 * covariance, 0
+        )
+        return np.where(rows.seen.any(axis=0), risks.sum(axis=0), np.nan)
+
+    def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
+        rules, shares = zip(*self._used(rows), strict=True)
+        by_entry = zip(*(rule.posteriors(rows, for_signs) for rule in rules), strict=True)
+        return [
+            RowMixtures.blend(parts, [s[j] for s in shares]) for j, parts in enumerate(by_entry)
+        ]
+
+    def sample(self, rows: VectorRows, n_samples: int, random: np.random.RandomState) -> Array:
+        # One number picks the rule for all entries of a draw, so most come from the same one.
+        left, draws = random.uniform(size=(1, len(rows), n_samples)), np.zeros(())
+        for rule, share in self._used(rows):
+            draws = np.where(left >= 0, rule.sample(rows, n_samples, random), draws)
+            left = left - share[..., np.newaxis]
+        return draws
+
+    def _shift(self, rows: VectorRows) -> Array:
+        return np.sum(
+            [share * np.array(rule.shift(rows)) for rule, share in self._used(rows)], axis=0
+        )
+
+    def _used(self, rows: VectorRows) -> list[tuple[ColumnRule | JointRule, Array]]:
+        noisy = rows.seen & (rows.sigma > 0)
+        shares = np.where(noisy, self.weights[..., np.newaxis], self.for_others.reshape(-1, 1, 1))
+        return [
+            (rule, share) for rule, share in zip(self.rules, shares, strict=True) if share.any()
+        ]

@@ -1,0 +1,452 @@
+"""The estimator for units with several measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import compress
+from typing import Any, ClassVar, Literal, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import OneToOneFeatureMixin, clone
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.base.estimator import TableTransformer, mean_over_scored_rows
+from .._core.data.ordering import in_standard_order, without_copies
+from .._core.data.rows import Rows, is_noisy
+from .._core.data.sampling import spaced_positions
+from .._core.data.table import MIN_ROWS, InputTable, read_table
+from .._core.data.units import Training, Units
+from .._core.mixtures.row_mixtures import RowMixtures
+from .._core.tuning.folds import Splits
+from .._core.tuning.leaderboard import leaderboard, penalty_for
+from .._core.tuning.scoring import TemperedScoring
+from .._core.tuning.search import SearchMixin, draws_own_folds
+from .._core.utils.arrays import Array
+from .._core.utils.blocks import matrix_slices
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parallel import run_tasks, single_threaded_blas
+from .._core.utils.parameters import check_flag, check_number
+from .._core.utils.warn import deferred_warnings, warn_caller
+from ..combining import AutoShrinker
+from ._joint import JointRule
+from ._prior import checked_prior
+from ._rows import VectorRows, checked_correlation
+from ._rule import ColumnRule, VectorRule
+from ._weighing import (
+    JointCandidate,
+    difference_errors,
+    fit_joint,
+    held_out_terms,
+    joint_candidates,
+    stacking_weights,
+)
+
+# The time of a fit grows with the cube of this.
+MAX_ENTRIES = 64
+# More rows would hardly change a handful of weights. Wide tables need fewer, to this many values.
+_WEIGHING_ROWS, _WEIGHING_VALUES = 10_000, 100_000
+_LAYOUT = "The estimates come first, and then their standard errors in the same order."
+
+
+@with_shared_docs()
+class VectorShrinker(SearchMixin, TableTransformer):
+    """Shrinks several measurements of each unit together.
+
+    The columns are ``[x_1, ..., x_d, sigma_1, ..., sigma_d]``, for up to 64 entries, each in its
+    own units. Mixtures of multivariate normals, fitted through each row's noise, find what the
+    entries share: correlation, clusters, null rows, and effects in one entry alone. They are
+    weighed on held-out rows against an :class:`AutoShrinker` for each entry, so little is lost
+    where sharing does not help. An entry with NaN or infinite sigma is predicted from the others.
+
+    Parameters
+    ----------
+    noise_correlation : array-like of shape (d, d), default=None
+        The correlation of the errors within a row, the same for all rows. None means that they
+        are independent. Give it if the entries were measured on the same subjects or against one
+        control: the data cannot tell shared noise from shared signal.
+    prior : VectorPrior or dict, default=None
+        A known prior, with the ``weights``, ``means`` and ``covariances`` that
+        :func:`multivariate_tweedie` takes. Nothing is then learned from the rows.
+    se_penalty : float, default=0.5
+        A candidate's risk is raised by this many standard errors of its difference from that of
+        the entries taken one by one, times ``1 + 40 / n``.
+    %(search_parameters)s
+
+    Attributes
+    ----------
+    prior_ : VectorPrior
+        The best prior that is the same for all rows. Its ``correlation`` shows how the entries
+        move together. The estimates mix its posterior with those of the other candidates.
+    estimators_ : list of AutoShrinker
+        One for each entry, fitted on its ``[x, sigma]``. Empty if `prior` is given.
+    leaderboard_ : dict of ndarray
+        The candidates from best to worst: ``name``, held-out ``risk`` in units of each entry's
+        median noise variance, ``difference_se``, and ``weight``, as a mean over the entries.
+        "columns" takes the entries one by one, "normal" and "mixture" are joint priors, and
+        "curves_" lets each entry's mean and spread follow its sigma. Absent if `prior` is given.
+    rule_ : object
+        The frozen rule.
+    %(input_attributes)s
+
+    See Also
+    --------
+    AutoShrinker : For one measurement.
+    multivariate_tweedie : For a known prior and any noise covariance.
+
+    References
+    ----------
+    Bovy, Hogg and Roweis (2011), "Extreme deconvolution".
+
+    Urbut, Wang, Carbonetto and Stephens (2019), "Flexible statistical methods for estimating and
+    testing effects in genomic studies with multiple conditions".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_ebshrink import VectorShrinker
+    >>> random = np.random.default_rng(0)
+    >>> mu = random.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 2000)
+    >>> model = VectorShrinker().fit(np.hstack([random.normal(mu), np.ones((2000, 2))]))
+    >>> model.predict([[2.5, np.nan, 1, 1]]).round()
+    array([[1., 1.]])
+    """
+
+    # See `ColumnEstimator`.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
+
+    def __init__(
+        self,
+        noise_correlation: ArrayLike | None = None,
+        *,
+        prior: Mapping[str, ArrayLike] | None = None,
+        se_penalty: float = 0.5,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self.noise_correlation = noise_correlation
+        self.prior = prior
+        self.se_penalty = se_penalty
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Learn the shrinkage rule.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The estimates, and then their standard errors in the same order.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            check_number("se_penalty", self.se_penalty, at_least=0)
+            self._check_search_parameters()
+            self.__dict__.pop("leaderboard_", None)
+            table = read_table(self, X, reset=True, layout=_LAYOUT)
+            x, sigma = self._halves(table)
+            self._correlation = checked_correlation(self.noise_correlation, len(x))
+            if self.prior is None:
+                self.estimators_ = self._fit_columns(table, x, sigma)
+                self._fit_jointly(self._rows(x, sigma).without_exact_entries())
+            else:
+                self.estimators_, self.prior_ = [], checked_prior(self.prior, len(x))
+                rule = JointRule.given(self.prior_, self._rows(x, sigma))
+                self.rule_ = VectorRule((rule,), np.ones((1, len(x))), np.ones(1))
+        return self
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> Array: ...
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """Return the shrunk vectors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+        return_std : bool, default=False
+            Also return the posterior standard deviations.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples, d)
+            `x` where sigma is zero. A missing entry gets what the row's others suggest.
+        std : ndarray of shape (n_samples, d)
+            Only if `return_std` is True.
+        """
+        check_flag("return_std", return_std)
+        mean = self._map(X, lambda rows: self.rule_.estimates(rows))
+        return (mean, self._map(X, lambda rows: self.rule_.stds(rows))) if return_std else mean
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the result of :meth:`predict`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        return self.predict(X)
+
+    def predict_interval(self, X: ArrayLike, coverage: float = 0.9) -> Array:
+        """Return an equal-tailed posterior interval for each entry.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+        coverage : float, default=0.9
+            The posterior probability inside each interval.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d, 2)
+        """
+        check_number("coverage", coverage, above=0, below=1)
+        return self._summarize(X, lambda posterior: posterior.interval(coverage), 2)
+
+    def predict_lfsr(self, X: ArrayLike) -> Array:
+        """Return each entry's local false sign rate. A true value of zero counts as a wrong sign.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        return self._summarize(X, RowMixtures.false_sign_rate, for_signs=True)
+
+    def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike = 0.0) -> Array:
+        """Return the probability that each true entry is above `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+        threshold : float or array-like of shape (d,), default=0.0
+            One for all entries, or one for each in its own units.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        return self._beyond(X, threshold, RowMixtures.exceedance)
+
+    def sample_posterior(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw whole vectors from their posteriors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, 2 * d)
+            The same columns as in :meth:`fit`.
+        n_samples : int, default=1
+            The number of draws for each row.
+        random_state : int, RandomState or None, default=0
+            The seed. Give each part of a table its own, or pass one ``RandomState`` to all.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, d, n_samples)
+        """
+        check_number("n_samples", n_samples, at_least=1, integer=True)
+        random = check_random_state(random_state)
+        return self._map(X, lambda rows: self.rule_.sample(rows, n_samples, random), n_samples)
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """Return minus the mean squared error of a row, summed over its entries, by SURE.
+
+        It is unbiased on held-out rows and optimistic on the training rows. Missing entries add
+        nothing, and entries with large units count the most.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 2 * d)
+            The same columns as in :meth:`fit`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        return -mean_over_scored_rows(self._sure(X))
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """Name each output after its estimate's column.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names of the input columns. They must match those seen in :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of shape (d,)
+            ``"<name>_shrunk"``.
+        """
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return np.array([f"{name}_shrunk" for name in names[: len(names) // 2]], dtype=object)
+
+    def _halves(self, table: InputTable) -> tuple[Array, Array]:
+        size, is_odd = divmod(table.values.shape[1], 2)
+        if is_odd:
+            raise ValueError(
+                f"VectorShrinker needs an even number of columns, but got {2 * size + 1}. "
+                f"{_LAYOUT} It takes no covariates."
+            )
+        if size > MAX_ENTRIES:
+            raise ValueError(
+                f"VectorShrinker is limited to {MAX_ENTRIES} entries, but got {size}. Shrink them "
+                "in related groups, or one by one with AutoShrinker."
+            )
+        for entry in range(size):
+            table.reject_negative(size + entry, f"{_LAYOUT} Do they alternate instead?")
+            table.reject_infinite(entry)
+        return table.values[:, :size].T, table.values[:, size:].T
+
+    def _rows(self, x: Array, sigma: Array) -> VectorRows:
+        if self.estimators_:
+            entries = zip(self.estimators_, map(Rows.plain, x, sigma), strict=True)
+            sigma = np.array([column._placeholders.decode(rows).sigma for column, rows in entries])
+        return VectorRows.of(x, sigma, self._correlation)
+
+    def _report(self, message: str) -> None:
+        if self.verbose:
+            print(f"VectorShrinker: {message}")
+
+    def _fit_columns(self, table: InputTable, x: Array, sigma: Array) -> list[AutoShrinker]:
+        labels = [f"{table.label(j)} with {table.label(len(x) + j)}" for j in range(len(x))]
+        for label, entry in zip(labels, map(Rows.plain, x, sigma), strict=True):
+            if (count := np.count_nonzero(is_noisy(entry))) < MIN_ROWS:
+                raise ValueError(
+                    f"VectorShrinker needs at least {MIN_ROWS} usable rows for each entry, but got "
+                    f"n_samples={count} out of {len(entry)} for {label}. A usable value has no NaN "
+                    "and a finite, positive sigma."
+                )
+        self._report(f"fitting each of {len(x)} entries alone, on {x.shape[1]} rows")
+        column = AutoShrinker(cv=self.cv, random_state=self.random_state)
+        tasks = (
+            (column, np.column_stack(pair), label)
+            for *pair, label in zip(x, sigma, labels, strict=True)
+        )
+        return run_tasks(_fit_column, tasks, self.n_jobs, self.verbose)
+
+    def _fit_jointly(self, rows: VectorRows) -> None:
+        usable = rows.seen.sum(axis=0) > 0
+        packed = rows[usable].packed()
+        if draws_own_folds(self):
+            packed = without_copies(in_standard_order(packed))
+        rows = VectorRows.unpacked(packed, self._correlation)
+        self._report("looking for joint priors")
+        candidates = joint_candidates(rows, self.estimators_)
+        names = ["columns", *candidates]
+        weights = self._weigh(Training(packed, Units(), usable), rows, candidates)
+        # SURE cannot judge missing entries, and curves in sigma do not apply to them.
+        best = "mixture" if "mixture" in candidates else "normal"
+        for_others = weights.sum(axis=1) * np.isin(names, ["normal", "mixture"])
+        for_others = (
+            for_others / for_others.sum()
+            if for_others.any()
+            else np.eye(len(names))[names.index(best)]
+        )
+        used = weights.any(axis=1) | np.isin(names, ["columns", best]) | (for_others > 0)
+        self._report(f"fitting {', '.join(compress(candidates, used[1:]))}")
+        joint = fit_joint(compress(candidates.values(), used[1:]), rows)
+        shown = joint[list(compress(candidates, used[1:])).index(best)]
+        self.prior_ = shown.prior.affine(shown.frame.location, shown.frame.scale)
+        columns = ColumnRule(tuple(column.rule_ for column in self.estimators_))
+        self.rule_ = VectorRule((columns, *joint), weights[used], for_others[used])
+
+    def _weigh(
+        self, data: Training, rows: VectorRows, candidates: dict[str, JointCandidate]
+    ) -> Array:
+        """A line of weights for the entries taken one by one, and one for each candidate."""
+        names, size = ["columns", *candidates], min(_WEIGHING_ROWS, _WEIGHING_VALUES // len(rows.x))
+        if len(rows) > size:
+            data = data.subset(spaced_positions(len(rows), size))
+        self._report(f"weighing {', '.join(names)} on {len(data.rows)} rows")
+        entries = [rows.entry(j)[seen] for j, seen in enumerate(rows.seen)]
+        scales = np.array([(np.median(e.sigma), TemperedScoring.of(e).ceiling) for e in entries]).T
+        terms = partial(
+            held_out_terms, self.estimators_, [*candidates.values()], rows.correlation, *scales
+        )
+        splits = Splits(data, self.cv, self.random_state)
+        risks, shifts = np.concatenate(run_tasks(terms, splits, self.n_jobs, self.verbose), axis=-1)
+        repeats, means = np.sqrt(splits.repeats), risks.mean(axis=(1, 2))
+        weights: Array = np.eye(len(names), 1)  # one entry has nothing to share
+        if len(rows.x) > 1:
+            weights = stacking_weights(
+                risks, shifts, repeats * penalty_for(self.se_penalty, len(rows))
+            )
+        errors = repeats * difference_errors(risks, np.eye(len(names))[means.argmin()])
+        self.leaderboard_ = leaderboard(names, means, errors, weights.mean(axis=1))
+        return weights
+
+    def _sure(self, X: ArrayLike) -> Array:
+        return self._map(X, lambda rows: self.rule_.risks(rows)[np.newaxis])[:, 0]
+
+    def _shortfall(self, X: ArrayLike, threshold: ArrayLike) -> Array:
+        return self._beyond(X, threshold, RowMixtures.shortfall)
+
+    def _beyond(
+        self, X: ArrayLike, threshold: ArrayLike, tail: Callable[[RowMixtures, float], Array]
+    ) -> Array:
+        check_is_fitted(self, "rule_")
+        size, given = self.rule_.weights.shape[1], np.ravel(np.array(threshold, dtype=object))
+        if len(given) not in (1, size):
+            raise ValueError(f"threshold must be one number or {size} of them; got {threshold!r}.")
+        for value in given:
+            check_number("threshold", value)
+        limits = np.resize(given.astype(float), size)
+        return self._map(X, lambda rows: list(map(tail, self.rule_.posteriors(rows, True), limits)))
+
+    def _summarize(
+        self,
+        X: ArrayLike,
+        summary: Callable[[RowMixtures], Array],
+        *shape: int,
+        for_signs: bool = False,
+    ) -> Array:
+        return self._map(
+            X, lambda rows: list(map(summary, self.rule_.posteriors(rows, for_signs))), *shape
+        )
+
+    def _map(self, X: ArrayLike, function: Callable[[VectorRows], Any], width: int = 1) -> Array:
+        """`function` gives a line for each entry, with `width` values for each row."""
+        check_is_fitted(self, "rule_")
+        x, sigma = self._halves(read_table(self, X, reset=False, layout=_LAYOUT))
+        blocks = matrix_slices(x.shape[1], width * len(x) ** 2)
+        with single_threaded_blas():
+            parts = [np.swapaxes(function(self._rows(x[:, b], sigma[:, b])), 0, 1) for b in blocks]
+        return np.concatenate(parts)
+
+
+def _fit_column(template: AutoShrinker, X: Array, label: str) -> AutoShrinker:
+    with deferred_warnings() as warnings:
+        column = clone(template).fit(X)
+    for message, category in warnings:
+        warn_caller(f"VectorShrinker, taking {label} as columns 0 and 1. {message}", category)
+    return column
