@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -163,15 +164,14 @@ def real_errors(seed: int, name: str) -> list[float]:
     return list(errors / raw)
 
 
-def peer_estimates(X: np.ndarray, n_components: int) -> np.ndarray:
+def peer_estimates(n_components: int, tolerance: float, X: np.ndarray) -> np.ndarray:
     import pygmmis  # the tests do without it
 
     x, sigma = np.hsplit(X, 2)
-    noise, mixture = (
-        sigma[:, :, np.newaxis] ** 2 * np.eye(x.shape[1]),
-        pygmmis.GMM(n_components, x.shape[1]),
-    )
-    pygmmis.fit(mixture, x, covar=noise, init_method="random", rng=np.random.RandomState(0))
+    noise = sigma[:, :, np.newaxis] ** 2 * np.eye(x.shape[1])
+    mixture = pygmmis.GMM(n_components, x.shape[1])
+    np.random.seed(0)  # noqa: NPY002 (its k-means reads the global state)
+    pygmmis.fit(mixture, x, covar=noise, init_method="kmeans", tol=tolerance)
     weights = mixture.amp / mixture.amp.sum()
     return eb.multivariate_tweedie(
         x, noise, weights=weights, means=mixture.mean, covariances=mixture.covar
@@ -179,20 +179,15 @@ def peer_estimates(X: np.ndarray, n_components: int) -> np.ndarray:
 
 
 def timed_lines() -> Iterator[list[str]]:
-    for name, n in [
-        *((name, 5000) for name in PRIORS[2:]),
-        *((name, 100_000) for name in PRIORS[2:]),
-    ]:
+    for n, name in product((5000, 100_000), PRIORS[2:]):
         (X, mu, correlation), prior = simulate(0, name, n=n), make_prior(name)
         line, best = [name.capitalize(), f"{n:,}"], mse(oracle(X, prior, correlation), mu)
-        for method in (
-            partial(shrink, eb.VectorShrinker()),
-            by_column,
-            partial(peer_estimates, n_components=len(prior.weights)),
-        ):
+        tolerances = (1e-3, 1e-5) if n == 5000 else (1e-3,)  # the first is its default
+        peers = [partial(peer_estimates, len(prior.weights), each) for each in tolerances]
+        for method in (partial(shrink, eb.VectorShrinker()), by_column, *peers):
             start, estimate = time.perf_counter(), quietly(method, X)
             line.append(f"{time.perf_counter() - start:.1f} s, {mse(estimate, mu) / best:.2f}")
-        yield line
+        yield line + [""] * (2 - len(peers))
 
 
 if __name__ == "__main__":
@@ -206,6 +201,6 @@ if __name__ == "__main__":
     print_table("Relative TSE", ["Data", "`VectorShrinker`", "By column"], lines)
     print_table(
         "Time and error",
-        ["Prior", "Rows", "`VectorShrinker`", "By column", "pygmmis"],
+        ["Prior", "Rows", "`VectorShrinker`", "By column", "pygmmis", "pygmmis, `tol=1e-5`"],
         timed_lines(),
     )
