@@ -27,6 +27,7 @@ from .linear import (
     Steinized,
 )
 from .priors import CLOSE, NPMLE, AdaptiveShrinkage, SpikeSlab
+from .tables import TableShrinker, shrink
 from .vectors import VectorPrior, VectorShrinker
 
 __version__ = "0.1.0"
@@ -60,6 +61,7 @@ __all__ = [
     "SpikeSlab",
     "StabilizedShrinker",
     "Steinized",
+    "TableShrinker",
     "Training",
     "Units",
     "VectorPrior",
@@ -71,6 +73,7 @@ __all__ = [
     "multivariate_tweedie",
     "plot",
     "preprocessing",
+    "shrink",
 ]
 
 

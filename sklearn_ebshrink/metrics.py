@@ -43,7 +43,7 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     (100,)
     """
     estimator, X = final_step(estimator, X)
-    if not isinstance(estimator, BaseShrinker | VectorShrinker):
+    if not isinstance(getattr(estimator, "main", estimator), BaseShrinker | VectorShrinker):
         raise ValueError(f"SURE needs a shrinker of normal means; got {type(estimator).__name__}.")
     return estimator._sure(X)
 

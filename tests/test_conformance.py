@@ -29,6 +29,8 @@ class AnyWidthVectorShrinker(eb.VectorShrinker):
         return super()._halves(replace(table, values=table.values[:, :width]))
 
 
+# The checks feed plain arrays, so `tests/tables` runs those that need no data on the second.
+CHECKED_APART = {eb.VectorShrinker, eb.TableShrinker}
 estimator = over(SHRINKERS)
 QUICK = [
     eb.AutoCountShrinker(cv=2),
@@ -58,7 +60,7 @@ def test_every_public_estimator_is_checked():
     classes = {
         item for item in public if isinstance(item, type) and issubclass(item, BaseEstimator)
     }
-    assert classes <= {type(checked) for checked in CHECKED} | {eb.VectorShrinker}
+    assert classes <= {type(checked) for checked in CHECKED} | CHECKED_APART
 
 
 def test_pipeline_and_column_transformer(estimator):

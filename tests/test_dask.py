@@ -1,12 +1,16 @@
-"""The two ways to use a Dask cluster, on a local one."""
+"""Searches and tables on a local Dask cluster of processes."""
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
 import sklearn_ebshrink as eb
+from benchmarks.common import mse
+from sklearn_ebshrink.tables import _dask
+from sklearn_ebshrink.tables._roles import Roles
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -37,19 +41,50 @@ def test_the_search_runs_on_the_cluster(client, make):
     assert_allclose(model.predict(X), make().fit(X).predict(X))
 
 
-def test_fit_on_a_sample_and_apply_to_partitioned_parquet(client, tmp_path):
-    X, mu, oracle = eb.datasets.make_nest(40_000, prior="two_point", random_state=0)
-    frame = pd.DataFrame(X, columns=["effect", "se"])
-    dd.from_pandas(frame, npartitions=4).to_parquet(tmp_path / "estimates")
-
-    table, columns = dd.read_parquet(tmp_path / "estimates"), ["effect", "se"]
-    model = eb.AutoShrinker().fit(table[columns].sample(frac=0.1, random_state=0).compute())
-    result = table.map_partitions(
-        lambda part: part.assign(shrunk=model.predict(part[columns]) if len(part) else 0.0),
-        meta={**table.dtypes, "shrunk": float},
+def test_a_small_table_gives_what_pandas_does(client, tmp_path):
+    X = eb.datasets.make_nest(600, random_state=0).X
+    frame = pd.DataFrame(X, columns=["x", "se"]).assign(
+        shop=(X[:, 0] // 0.2).astype(str), row=range(600)
     )
-    result.to_parquet(tmp_path / "shrunk")
+    dd.from_pandas(frame, npartitions=4).to_parquet(tmp_path)
+    table = dd.read_parquet(tmp_path)
+    table, frame = table[table.row >= 200], frame[200:]  # a partition is now empty
+    for roles in ({"estimate": "x", "se": "se"}, {"values": "x", "by": "shop"}):
+        result, expected = eb.shrink(table, **roles), eb.shrink(frame, **roles)
+        assert isinstance(result, dd.DataFrame)
+        assert_frame_equal(result.compute(), expected, check_dtype=False)
 
-    shrunk = pd.read_parquet(tmp_path / "shrunk").sort_index().shrunk
-    assert_allclose(shrunk, model.predict(frame))
-    assert np.mean((shrunk - mu) ** 2) < 1.01 * np.mean((oracle - mu) ** 2)
+
+def test_a_large_table_is_fitted_on_a_sample_that_keeps_its_rare_rows(client, monkeypatch):
+    monkeypatch.setattr(_dask, "SAMPLE_ROWS", 4000)
+    X, mu, _ = eb.datasets.make_nest(60_000, prior="two_point", random_state=0)
+    frame = pd.DataFrame(X, columns=["x", "se"]).assign(kind="common")
+    frame.loc[700:719, "kind"], frame.loc[7, "x"] = "rare", 500
+    table = dd.from_pandas(frame.sort_values("x", ignore_index=True), npartitions=10)
+    model = eb.TableShrinker(estimate="x", se="se", covariates="kind")
+    sample = _dask.sample(table, Roles.of(model.get_params()), len(frame))
+    assert len(sample) < 4500
+    assert not sample.duplicated().any()
+    assert (sample.kind == "rare").sum() == 20
+    # The outlier is kept, but not the rows that noise alone put next to it.
+    assert (sample.x >= frame.x.nlargest(15).min()).sum() < 6
+    assert (sample.x.max(), sample.se.min()) == (500, frame.se.min())
+    shrunk = model.fit(table).predict(frame)
+    unbiased = eb.AutoShrinker().fit(X[-4000:]).predict(X)  # from a random sample of that size
+    assert mse(shrunk[720:], mu[720:]) < 1.01 * mse(unbiased[720:], mu[720:])
+    assert shrunk[7] == pytest.approx(500, abs=3)
+    assert "60,000. The fit used a sample" in model.summary()
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_raw_rows_are_aggregated(client, monkeypatch, is_binary):
+    monkeypatch.setattr(_dask, "SAMPLE_ROWS", 100)
+    random = np.random.default_rng(0)
+    shop = np.sort(random.integers(300, size=6000))
+    y = random.normal(random.normal(0, 0.5, 300)[shop])
+    frame = pd.DataFrame({"y": y > 0 if is_binary else y + 1e6, "shop": shop.astype(str)})
+    result = eb.shrink(dd.from_pandas(frame, npartitions=10), values="y", by="shop").compute()
+    expected = eb.shrink(frame, values="y", by="shop")
+    assert_frame_equal(result.iloc[:, :3], expected.iloc[:, :3], check_dtype=False, rtol=1e-12)
+    # The folds on which the priors are weighed differ.
+    assert (abs(result.shrunk - expected.shrunk) < 0.1 * expected["std"]).all()

@@ -25,6 +25,7 @@ LAYERS = [
     ["kernel", "linear", "priors", "counts", "preprocessing", "datasets", "_multivariate"],
     ["combining"],
     ["vectors"],
+    ["tables"],
     ["decisions", "metrics", "plot"],
 ]
 LAYER_OF = {part: index for index, layer in enumerate(LAYERS) for part in layer}

@@ -51,7 +51,7 @@ def test_ranking(ax, make):
     model = eb.FayHerriot().fit(make(X))
     display = plot.RankingDisplay.from_estimator(model, make(X), top=5, ax=ax)
     best = np.argsort(-np.nan_to_num(model.predict(make(X)), nan=-99))[:5]
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(map(str, best))
+    assert [label.get_text() for label in ax.get_yticklabels()] == [f"row {n}" for n in best]
     assert_allclose(display.intervals, model.predict_interval(make(X))[best])
     assert_array_equal(display.x, X[best, 0])
 
@@ -75,7 +75,10 @@ def test_tuning_marks_the_chosen_candidate(ax, model):
 def test_leaderboard(ax):
     model = eb.AutoShrinker([eb.JamesStein(), eb.NPMLE(0.0)]).fit(sample()[0])
     plot.LeaderboardDisplay.from_estimator(model, ax=ax)
-    assert ax.get_yticklabels()[0].get_text() == f"npmle\nweight {model.weights_[1]:.2f}"
+    assert (
+        ax.get_yticklabels()[0].get_text()
+        == f"npmle, weight {model.weights_[1]:.2f}\na prior of any shape"
+    )
 
 
 def test_unsuitable_estimators():
@@ -85,7 +88,7 @@ def test_unsuitable_estimators():
         (plot.PriorDisplay, [X], "no prior_"),
         (plot.RankingDisplay, [X], "no intervals"),
         (plot.TuningDisplay, [], "no search"),
-        (plot.LeaderboardDisplay, [], "Only AutoShrinker"),
+        (plot.LeaderboardDisplay, [], "no leaderboard"),
     ]:
         with pytest.raises(ValueError, match=message):
             display.from_estimator(model, *arguments)
@@ -94,3 +97,50 @@ def test_unsuitable_estimators():
 def test_matplotlib_is_imported_late():
     program = "import sys, sklearn_ebshrink.plot; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pl.LazyFrame, dict])
+def test_plots_use_the_tables_labels(ax, make):
+    columns = {"kind": [*"aabb"], "gene": [*"wxyz"], "lfc": [1, 9, -8, 5], "se": [1.0] * 4}
+    model = eb.TableShrinker(estimate="lfc", se="se", shrinker=eb.FayHerriot()).fit(make(columns))
+    display = plot.RankingDisplay.from_estimator(model, make(columns), top=2, ax=ax)
+    assert (list(display.labels), ax.get_xlabel()) == (["x", "z"], "lfc")
+    display = plot.RankingDisplay.from_estimator(model, make(columns), labels="kind", ax=ax)
+    assert "".join(display.labels) == "abab"
+
+
+def test_plots_of_counts_groups_and_vectors(ax):
+    table = pd.DataFrame({"k": [1, 30, 12, 45, 3, 20], "n": [40, 50, 40, 60, 70, 50]}, [*"abcdef"])
+    table = table.assign(shop=[*"ppqqrr"], y=[0, 1, 9, 10, 5, 6], s=0.1)
+    for roles, entry, labels, raw in [
+        ({"successes": "k", "trials": "n"}, 0, ["d", "b"], [0.75, 0.6]),
+        ({"values": "y", "by": "shop"}, 0, ["q", "r"], [9.5, 5.5]),
+        ({"estimate": ["k", "y"], "se": ["s", "s"]}, "y", ["d", "c"], [10, 9]),
+    ]:
+        model = eb.TableShrinker(**roles).fit(table)
+        display = plot.RankingDisplay.from_estimator(model, table, top=2, entry=entry, ax=ax)
+        assert (list(display.labels), list(display.x)) == (labels, raw)
+        assert (
+            plot.ShrinkageDisplay.from_estimator(model, table, entry=entry, ax=ax).x.max() == raw[0]
+        )
+
+
+def test_the_tuning_surface_has_a_colour_for_every_loss(ax):
+    plot.TuningDisplay.from_estimator(eb.NEST().fit(sample()[0]), ax=ax)
+    (image,) = ax.images
+    assert image.get_clim() == (0, image.get_array().max())
+
+
+@pytest.mark.parametrize("model", [eb.FayHerriot(), eb.NPMLE(0.1)])
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoiseModelWarning")
+def test_residuals_are_standard_only_if_the_noise_model_is_right(ax, model):
+    def thirds(X):
+        display = plot.ResidualDisplay.from_estimator(model.fit(X), X, ax=ax)
+        parts = np.array(np.split(display.residuals, 3))
+        return parts.mean(axis=1), parts.std(axis=1)
+
+    X = eb.datasets.make_nest(3000, prior="two_point", random_state=0).X
+    assert_allclose(thirds(X), [[0] * 3, [1] * 3], atol=0.12)
+    assert thirds(np.column_stack([X[:, 0], 2 * X[:, 1]]))[1][-1] < 0.8
+    rates = eb.datasets.make_computed_errors(3000, case="rate_equal", random_state=0).X[:, :2]
+    assert np.ptp(thirds(rates[rates[:, 1] > 0][:2400])[0]) > 1

@@ -22,6 +22,7 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.base.estimator import TableTransformer
+from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import check_splitter
 from .._core.utils.arrays import Array, Indices, with_nan_for_missing
 from .._core.utils.docs import with_shared_docs
@@ -206,12 +207,13 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         if label not in labels:
             raise ValueError(f"label must be one of {labels}; got {label!r}.")
         groups = self._groups[int(position) * len(labels) + labels.index(label)]
+        moments = GroupMoments.unpacked(groups.moments)
         columns = (
             self.categories_[int(position)],
-            groups.size,
-            groups.raw,
-            groups.shrunk,
-            *groups.uncertainty(coverage),
+            moments.count,
+            moments.mean,
+            *groups.rule.predict(groups.moments, return_std=True),
+            *groups.rule.predict_interval(groups.moments, coverage).T,
         )
         titles = "category", "size", "raw", "shrunk", "std", "low", "high"
         return {title: values.copy() for title, values in zip(titles, columns, strict=True)}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.data.hashing import mixed_into
 from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_sample
 from .._core.utils.arrays import Indices
@@ -17,8 +18,6 @@ from .._stored import Stored
 _SAMPLE_ROWS = 100_000
 # The columns tell the rows apart if at least this share of the hashes differ.
 _DISTINCT_SHARE = 0.9
-# The shifts and multipliers of SplitMix64's finaliser.
-_MIXING_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +53,4 @@ class HashedFolds(Stored):
 
 def _hash(rows: Rows, depth: int, salt: int) -> NDArray[np.uint64]:
     state = np.full(len(rows), salt, dtype=np.uint64)
-    for column in [*rows.covariates.T, *[rows.sigma, rows.x][:depth]]:
-        # Single precision survives a round trip through a file; adding zero removes -0.0.
-        with np.errstate(over="ignore"):
-            state ^= (column.astype(np.float32) + np.float32(0)).view(np.uint32)
-        for shift, factor in _MIXING_STEPS:
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return state
+    return mixed_into(state, [*rows.covariates.T, *[rows.sigma, rows.x][:depth]])

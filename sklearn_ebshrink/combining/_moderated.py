@@ -17,6 +17,7 @@ from .._core.data.table import InputTable
 from .._core.data.units import Training
 from .._core.data.validation import NORMAL_LAYOUT
 from .._core.noise.check import check_name, check_noise
+from .._core.noise.exemption import without_exempt
 from .._core.noise.findings import Finding, covariates_at_fault
 from .._core.noise.moderation import Moderator
 from .._core.tuning.scoring import TemperedScoring
@@ -214,7 +215,7 @@ class ModeratedShrinker(BaseStack):
 
 def _check(rows: Rows, moderator: Moderator) -> list[Finding]:
     """Leftover columns come from the raw sigma, but the noise follows the moderated one."""
-    findings = []
+    findings, rows = [], without_exempt(rows)
     if rows.covariates.shape[1]:
         findings = [each for each in check_noise(select(rows, rows.sigma > 0)) if each.covariates]
         rows = replace(rows, covariates=zeroed(rows.covariates, covariates_at_fault(findings)))

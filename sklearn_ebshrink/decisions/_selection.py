@@ -12,6 +12,7 @@ from .._core.utils.parameters import check_number, check_option
 from .._core.utils.warn import warn_caller
 from ..counts import AutoCountShrinker, CountNPMLE
 from ..exceptions import ApproximationWarning
+from ..vectors import VectorShrinker
 from ._base import with_method
 
 
@@ -48,7 +49,7 @@ def s_values(estimator: Any, X: ArrayLike) -> Array:
 def select(
     estimator: Any,
     X: ArrayLike,
-    threshold: float = 0,
+    threshold: Any = 0,
     direction: str = "above",
     max_fdr: float = 0.05,
 ) -> Mask:
@@ -65,7 +66,8 @@ def select(
     threshold : float, default=0
         In the units of the estimator's predictions. Only at zero does the posterior allow for many
         true values being exactly equal. If that is so elsewhere, as for ratios of 1, subtract that
-        value from `x` before fitting. Rates from counts need a threshold above zero.
+        value from `x` before fitting. Rates from counts need a threshold above zero. With several
+        entries to a row, each may have its own.
     direction : {"above", "below", "either"}, default="above"
         The claim about a selected row's true value. "either" claims its more likely side. A true
         value that equals `threshold` is a mistake in each case.
@@ -86,11 +88,13 @@ def select(
     >>> round(float((mu[chosen] <= 0).mean()), 1)
     0.1
     """
-    check_number("threshold", threshold)
     check_option("direction", direction, ("above", "below", "either"))
     check_number("max_fdr", max_fdr, at_least=0, at_most=1)
     estimator, X = with_method(estimator, X, "predict_exceedance")
-    if isinstance(estimator, AutoCountShrinker | CountNPMLE) and threshold <= 0:
+    if not isinstance(estimator, VectorShrinker):
+        check_number("threshold", threshold)
+    inner = getattr(estimator, "main", None) or getattr(estimator, "counts", None) or estimator
+    if isinstance(inner, AutoCountShrinker | CountNPMLE) and threshold <= 0:
         warn_caller(
             "Every rate counts as above zero. Pass the threshold that you care about.",
             ApproximationWarning,

@@ -3,12 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
-
-from numpy.typing import ArrayLike
-
-from .._core.base.shrinker import BaseShrinker
-from .._core.data.rows import Rows, is_noisy, select
+from typing import TYPE_CHECKING, Self
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,16 +39,3 @@ class Display(ABC):
         self._draw(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
-
-
-def ordinary_rows(estimator: Any, X: ArrayLike) -> Rows:
-    """The complete rows of `X` with finite, positive sigma."""
-    if not isinstance(estimator, BaseShrinker):
-        raise ValueError(
-            f"This plot needs a shrinker of normal means; got {type(estimator).__name__}. For a "
-            "pipeline, pass its last step and the transformed X."
-        )
-    rows = estimator._read(X)
-    if not (usable := is_noisy(rows)).any():
-        raise ValueError("X has no complete row with a finite, positive sigma to plot.")
-    return select(rows, usable)

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length
 
-from .._core.base.shrinker import BaseShrinker
-from .._core.data.sampling import spaced_sample
+from .._core.data.sampling import spaced_positions
 from .._core.data.table import take_rows
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import check_number
-from ._base import BLUE, GREY, ORANGE, Display, ordinary_rows
+from .._core.utils.wrappers import final_step
+from ._base import BLUE, GREY, ORANGE, Display
+from ._inputs import chosen_entry, normal_means, ordinary_rows, row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,20 +30,49 @@ class ShrinkageDisplay(Display):
         The points to draw.
     n_rows : int, default=None
         The number of rows that they were sampled from, if they were.
+    name : str, default="estimate"
+        What is estimated.
     """
 
-    def __init__(self, x: Array, sigma: Array, shrunk: Array, n_rows: int | None = None) -> None:
+    def __init__(
+        self,
+        x: Array,
+        sigma: Array,
+        shrunk: Array,
+        n_rows: int | None = None,
+        name: str = "estimate",
+    ) -> None:
+        self.name = name
         self.x, self.sigma, self.shrunk, self.n_rows = x, sigma, shrunk, n_rows
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: ArrayLike, *, max_points: int = 2000, ax: Axes | None = None
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        *,
+        max_points: int = 2000,
+        entry: int | str = 0,
+        ax: Axes | None = None,
     ) -> Self:
-        """Plot a fitted shrinker's results on `X`, or on `max_points` of its rows."""
+        """Plot a fitted shrinker's results on `X`, or on `max_points` of its rows.
+
+        `entry` picks one of several estimates, by its position or name.
+        """
         check_number("max_points", max_points, at_least=1, integer=True)
-        rows = ordinary_rows(estimator, X)
-        shown = spaced_sample(rows, max_points)
-        return cls(shown.x, shown.sigma, estimator._means(shown), len(rows)).plot(ax)
+        model, X = final_step(estimator, X)
+        if not hasattr(model, "_raw"):
+            raise ValueError(
+                f"This plot needs a shrinker of means or rates; got {type(model).__name__}."
+            )
+        x, sigma = (each.reshape(len(each), -1) for each in model._raw(X))
+        j, name = chosen_entry(estimator, entry, x.shape[1])
+        usable = np.flatnonzero(np.isfinite(x[:, j] + sigma[:, j]) & (sigma[:, j] > 0))
+        if not len(usable):
+            raise ValueError("X has no complete row with a finite, positive sigma to plot.")
+        shown = usable[spaced_positions(len(usable), min(max_points, len(usable)))]
+        shrunk = model.predict(take_rows(X, shown)).reshape(len(shown), -1)
+        return cls(x[shown, j], sigma[shown, j], shrunk[:, j], len(usable), name).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         order = np.argsort(-self.sigma)  # small points on top
@@ -58,7 +88,7 @@ class ShrinkageDisplay(Display):
             linewidths=0.3,
         )
         ax.figure.colorbar(points, ax=ax, label="Standard error")
-        _finish_against_raw(ax, self.x)
+        _finish_against_raw(ax, self.x, self.name)
         if self.n_rows and self.n_rows > len(order):
             ax.set_title(f"{len(order):,} of {self.n_rows:,} rows")
 
@@ -74,10 +104,12 @@ class ShrinkageCurveDisplay(Display):
         The standard error of each curve.
     curves : ndarray of shape (n_curves, n_points)
         The shrunk estimates.
+    name : str, default="estimate"
+        What is estimated.
     """
 
-    def __init__(self, x: Array, sigmas: Array, curves: Array) -> None:
-        self.x, self.sigmas, self.curves = x, sigmas, curves
+    def __init__(self, x: Array, sigmas: Array, curves: Array, name: str = "estimate") -> None:
+        self.x, self.sigmas, self.curves, self.name = x, sigmas, curves, name
 
     @classmethod
     def from_estimator(
@@ -92,7 +124,8 @@ class ShrinkageCurveDisplay(Display):
 
         `sigmas` defaults to the 10%, 50% and 90% quantiles of sigma in `X`.
         """
-        rows = ordinary_rows(estimator, X)
+        model, X = normal_means(estimator, X)
+        rows = ordinary_rows(model, X)
         if sigmas is None:
             sigmas = np.quantile(rows.sigma, [0.1, 0.5, 0.9])
         levels = np.unique(np.asarray(sigmas, dtype=float))
@@ -102,8 +135,8 @@ class ShrinkageCurveDisplay(Display):
         x = np.linspace(low, high, 300)
         covariates = np.tile(rows.covariates.mean(axis=0), (len(x), 1))
         typical = replace(rows[np.zeros(len(x), dtype=np.intp)], x=x, covariates=covariates)
-        curves = [estimator._means(replace(typical, sigma=np.full(len(x), s))) for s in levels]
-        return cls(x, levels, np.array(curves)).plot(ax)
+        curves = [model._means(replace(typical, sigma=np.full(len(x), s))) for s in levels]
+        return cls(x, levels, np.array(curves), chosen_entry(estimator, 0, 1)[1]).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         for index, (sigma, curve) in enumerate(zip(self.sigmas, self.curves, strict=True)):
@@ -111,7 +144,7 @@ class ShrinkageCurveDisplay(Display):
             ax.plot(
                 self.x, curve, color=color, linestyle=dashes, label=f"Standard error {sigma:.3g}"
             )
-        _finish_against_raw(ax, self.x)
+        _finish_against_raw(ax, self.x, self.name)
 
 
 class RankingDisplay(Display):
@@ -129,6 +162,8 @@ class RankingDisplay(Display):
         The intervals' coverage.
     x : ndarray of shape (n_rows,), default=None
         Their raw estimates.
+    name : str, default="estimate"
+        What is estimated.
     """
 
     def __init__(
@@ -138,9 +173,10 @@ class RankingDisplay(Display):
         intervals: Array,
         coverage: float,
         x: Array | None = None,
+        name: str = "estimate",
     ) -> None:
         self.labels, self.shrunk, self.intervals = labels, shrunk, intervals
-        self.coverage, self.x = coverage, x
+        self.coverage, self.x, self.name = coverage, x, name
 
     @classmethod
     def from_estimator(
@@ -151,25 +187,31 @@ class RankingDisplay(Display):
         top: int = 20,
         coverage: float = 0.9,
         labels: ArrayLike | None = None,
+        entry: int | str = 0,
         ax: Axes | None = None,
     ) -> Self:
         """Plot the `top` rows of `X`, for a fitted estimator that has ``predict_interval``.
 
-        `labels` names all rows of `X`. It defaults to the index of a pandas table, or to row
-        numbers.
+        `labels` names all rows of `X`, or is the name of a column. By default they are the groups,
+        a pandas index, or the first column of distinct text. `entry` picks one of several
+        estimates, by its position or name.
         """
         check_number("top", top, at_least=1, integer=True)
-        if not hasattr(estimator, "predict_interval"):
-            raise ValueError(f"{type(estimator).__name__} has no intervals. Try AutoShrinker.")
-        shrunk = estimator.predict(X)
-        if labels is None:
-            labels = X.index if hasattr(X, "iloc") else np.arange(len(shrunk))
-        check_consistent_length(labels, shrunk)
-        best = np.argsort(-shrunk, kind="stable")[: min(top, np.count_nonzero(~np.isnan(shrunk)))]
-        chosen = take_rows(X, best)
-        raw = estimator._read(chosen).x if isinstance(estimator, BaseShrinker) else None
-        intervals = estimator.predict_interval(chosen, coverage)
-        return cls(np.asarray(labels)[best], shrunk[best], intervals, coverage, raw).plot(ax)
+        model, table = final_step(estimator, X)
+        if not hasattr(model, "predict_interval"):
+            raise ValueError(f"{type(model).__name__} has no intervals. Try AutoShrinker.")
+        shrunk = (shrunk := model.predict(table)).reshape(len(shrunk), -1)
+        j, name = chosen_entry(estimator, entry, shrunk.shape[1])
+        best = np.argsort(-shrunk[:, j], kind="stable")[: min(top, np.sum(~np.isnan(shrunk[:, j])))]
+        if (known := row_labels(estimator, X, labels)) is None:
+            names = np.array([f"row {row}" for row in best])
+        else:
+            check_consistent_length(known, shrunk)
+            names = np.asarray(known)[best]
+        chosen = take_rows(table, best)
+        raw = model._raw(chosen)[0].reshape(len(best), -1)[:, j] if hasattr(model, "_raw") else None
+        intervals = model.predict_interval(chosen, coverage).reshape(len(best), -1, 2)[:, j]
+        return cls(names, shrunk[best, j], intervals, coverage, raw, name).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         ranks = np.arange(1, len(self.shrunk) + 1)
@@ -179,12 +221,12 @@ class RankingDisplay(Display):
             ax.plot(self.x, ranks, "x", color=ORANGE, label="Raw")
         if len(ranks) <= 30:
             ax.set_yticks(ranks, [str(label) for label in np.asarray(self.labels)])
-        ax.set(xlabel="Estimate", ylabel="Rows, by rank", ylim=(len(ranks) + 0.7, 0.3))
+        ax.set(xlabel=self.name, ylabel="Highest first", ylim=(len(ranks) + 0.7, 0.3))
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
-def _finish_against_raw(ax: Axes, x: Array) -> None:
+def _finish_against_raw(ax: Axes, x: Array, name: str) -> None:
     ends = [x.min(), x.max()]
     ax.plot(ends, ends, color=GREY, linewidth=1, zorder=0, label="No shrinkage")
-    ax.set(xlabel="Raw estimate", ylabel="Shrunk estimate")
+    ax.set(xlabel=f"Raw {name}", ylabel=f"Shrunk {name}")
     ax.legend(loc="upper left")

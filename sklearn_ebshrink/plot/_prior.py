@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from .._core.data.sampling import spaced_sample
 from .._core.mixtures.prior import MixturePrior
 from .._core.utils.arrays import Array
-from ._base import BLUE, ORANGE, Display, ordinary_rows
+from ..combining import AutoShrinker
+from ._base import BLUE, ORANGE, Display
+from ._inputs import normal_means, ordinary_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,12 +38,18 @@ class PriorDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, *, ax: Axes | None = None) -> Self:
-        """Plot the ``prior_`` of a fitted shrinker over `X`, less any effect of the covariates."""
+        """Plot the ``prior_`` of a fitted shrinker over `X`, less any effect of the covariates.
+
+        For an ``AutoShrinker``, it is the prior of the candidate with the most weight.
+        """
+        estimator, X = normal_means(estimator, X)
         rows = spaced_sample(ordinary_rows(estimator, X), 200_000)
+        if isinstance(estimator, AutoShrinker):
+            estimator = estimator.estimators_[estimator.weights_.argmax()]
+            rows = rows if estimator._uses_covariates else rows.without_covariates()
         if not hasattr(estimator, "prior_"):
             raise ValueError(
-                f"{type(estimator).__name__} has no prior_. Try NPMLE, or one of an "
-                "AutoShrinker's estimators_."
+                f"{type(estimator).__name__} has no prior_. Try NPMLE or AutoShrinker."
             )
         if hasattr(estimator, "location_scale"):
             location, scale = estimator._location_scale(rows)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from textwrap import fill
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.tuning.leaderboard import MEANINGS
 from ._base import BLUE, GREY, ORANGE, Display
+from ._inputs import fitted_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LABEL_WIDTH = 36
 _STAR: dict[str, Any] = {
     "marker": "*",
     "markersize": 18,
@@ -49,6 +53,7 @@ class TuningDisplay(Display):
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
         """Plot the search of a fitted estimator."""
         check_is_fitted(estimator)
+        estimator = fitted_model(estimator)
         if "sem_test_score" not in getattr(estimator, "cv_results_", {}):
             raise ValueError(f"{type(estimator).__name__} ran no search of its own to plot.")
         return cls(estimator.cv_results_, estimator.best_params_).plot(ax)
@@ -90,17 +95,20 @@ class TuningDisplay(Display):
         ax.set(xlabel=name, ylabel="Held-out loss")
 
     def _draw_surface(self, ax: Axes, across: str, up: str) -> None:
+        from matplotlib.colors import SymLogNorm
+
         (x_labels, columns, x_chosen), (y_labels, lines, y_chosen) = (
             self._axis(across),
             self._axis(up),
         )
         surface = np.full((len(y_labels), len(x_labels)), np.nan)
         surface[lines, columns] = -self._shown["mean_test_score"]
-        # The worst candidates would otherwise use up the colours.
-        image = ax.imshow(
-            surface, cmap="cividis", origin="lower", aspect="auto", vmax=np.quantile(surface, 0.75)
-        )
-        ax.figure.colorbar(image, ax=ax, label="Held-out loss", extend="max")
+        excess = surface - np.nanmin(surface)
+        # On a linear scale the worst candidates would use up the colours.
+        least = np.min(excess, where=excess > 0, initial=np.nanmax(excess) or 1.0)
+        norm = SymLogNorm(10 ** np.ceil(np.log10(least)), vmin=0, vmax=np.nanmax(excess) or 1.0)
+        image = ax.imshow(excess, cmap="cividis", origin="lower", aspect="auto", norm=norm)
+        ax.figure.colorbar(image, ax=ax, label="Held-out loss above the best")
         ax.plot(x_chosen, y_chosen, label="Chosen", **_STAR)
         ax.set_xticks(range(len(x_labels)), x_labels, rotation=45 * (len(x_labels) > 8))
         ax.set_yticks(range(len(y_labels)), y_labels)
@@ -121,12 +129,14 @@ class LeaderboardDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
-        """Plot the leaderboard of a fitted ``AutoShrinker``."""
+        """Plot the leaderboard of a fitted ``AutoShrinker``, or of one like it."""
         check_is_fitted(estimator)
+        estimator = fitted_model(estimator)
+        estimator = (
+            getattr(estimator, "shrinker_", None) or getattr(estimator, "counts", None) or estimator
+        )
         if not hasattr(estimator, "leaderboard_"):
-            raise ValueError(
-                f"Only AutoShrinker has a leaderboard; got {type(estimator).__name__}."
-            )
+            raise ValueError(f"{type(estimator).__name__} has no leaderboard. Try AutoShrinker.")
         return cls(estimator.leaderboard_).plot(ax)
 
     def _draw(self, ax: Axes) -> None:
@@ -137,9 +147,14 @@ class LeaderboardDisplay(Display):
             board["risk"], places, xerr=board["difference_se"], fmt="o", color=BLUE, capsize=3
         )
         pairs = zip(board["name"], board["weight"], strict=True)
-        ax.set_yticks(places, [f"{name}\nweight {weight:.2f}" for name, weight in pairs])
+        ax.set_yticks(places, [_describe(name, weight) for name, weight in pairs], fontsize="small")
         ax.set(
-            xlabel="Held-out mean squared error\n(bars: s.e. of the difference from the best)",
+            xlabel="Held-out loss\n(bars: s.e. of the difference from the best)",
             ylabel="Candidate",
             ylim=(len(places) - 0.5, -0.5),
         )
+
+
+def _describe(name: str, weight: float) -> str:
+    meaning = f"\n{fill(MEANINGS[name], _LABEL_WIDTH)}" if name in MEANINGS else ""
+    return f"{name}, weight {weight:.2f}{meaning}"

@@ -31,6 +31,8 @@ _NEGLIGIBLE_SHARE = 1e-6
 _RIDGE = 1e-9
 # The flat prior, for rows unlike all others, has the height of one this many times their spread.
 _FLOOR_WIDTH = 10.0
+# In standard units and standard errors, which are added.
+_FAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,11 @@ def log_floor(log_mass: float, rows: VectorRows) -> Array:
     """The density of the flat prior, for rows in standard units."""
     widths = np.where(rows.seen, 2 * np.pi * _FLOOR_WIDTH**2 * (1 + rows.noise**2), 1)
     return log_mass - 0.5 * np.log(widths).sum(axis=0)
+
+
+def is_far(rows: VectorRows) -> Mask:
+    """A fit may leave only these to the flat prior, or it would shed a sparse tail row by row."""
+    return np.sum(np.abs(rows.x) > _FAR * (1 + rows.noise), axis=0) > 0
 
 
 def deconvolve(rows: VectorRows, start: Start, max_steps: int = _MAX_STEPS) -> MixtureFit:
@@ -89,7 +96,8 @@ def _sums(prior: VectorPrior, rows: VectorRows, log_mass: float) -> tuple[Any, .
     residuals = rows.x - prior.means[..., np.newaxis]
     scores = np.array([m.solve(r) for m, r in zip(marginals, residuals, strict=True)])
     logs = np.array(list(map(Marginal.log_density, marginals, residuals, scores)))
-    logs = np.vstack([logs + np.log(prior.weights)[:, np.newaxis], log_floor(log_mass, rows)])
+    floor = np.where(is_far(rows), log_floor(log_mass, rows), -np.inf)
+    logs = np.vstack([logs + np.log(prior.weights)[:, np.newaxis], floor])
     shares, log_density = normalize_logs(logs)
     weighted, pairs = scores * shares[:-1, np.newaxis], list(zip(marginals, shares, strict=False))
     return (
@@ -120,6 +128,7 @@ def _step(
     if support.any():
         block = np.ix_(support, support)
         gradient = (products / count - np.outer(score, score) - precision)[block]
+        gradient *= products[block] != 0  # no row holds both entries
         # The information is the mean of the squared precisions, which exceeds their squared mean.
         damping = np.max((squares / count / np.diag(precision) ** 2)[support], initial=1)
         root = np.linalg.cholesky(precision[block])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._core.data.rows import Rows
 from .._core.data.sampling import spaced_sample
 from .._core.data.summaries import robust_sd
 from .._core.data.units import Units
@@ -21,6 +22,14 @@ from ._rows import VectorRows
 
 # A component holds an entry at zero if its place and spread are within this many errors of it.
 _NULL_ERRORS = 3.0
+# Components overlap a null one if they are within this many standard deviations of `x` from it.
+_OVERLAP_DISTANCE = 0.5
+# Up to this number or share of far rows are outliers. More are a tail, and widen the units up to
+# this many times.
+_FEW_OUTLIERS, _OUTLIER_SHARE, _WIDEST = 5, 0.005, 300.0
+_INDEPENDENT_SHARE = 0.003
+# In standard units, a sigma above this tells next to nothing.
+_USELESS_SIGMA = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +48,7 @@ class Frame(Stored):
         entries = [spaced_sample(rows.entry(j)[rows.seen[j]]) for j in range(size)]
         units = [Units.of(entry) for entry in entries]
         # As in `Units`, the sign makes a column and its mirror image alike.
-        scale = [
-            np.copysign(max(robust_sd(e.x), abs(u.scale)), u.scale)
-            for e, u in zip(entries, units, strict=True)
-        ]
+        scale = [np.copysign(_spread(e, u), u.scale) for e, u in zip(entries, units, strict=True)]
         return Frame(np.array([each.origin for each in units]), np.array(scale), curves)
 
     def __call__(self, rows: VectorRows) -> tuple[Array, Array]:
@@ -74,12 +80,15 @@ class JointRule(Stored):
 
     @staticmethod
     def of(frame: Frame, fit: MixtureFit, rows: VectorRows) -> JointRule:
+        fit = _with_independent_rows(fit)
         count, prior = fit.n_rows[:, np.newaxis], fit.prior
         total, spread = (np.einsum("kii->ki", each) for each in (fit.totals, prior.covariances))
         location, scale = frame(rows)
         zero = -location / scale
         distance = np.abs(prior.means - zero.mean(axis=1)) + zero.std(axis=1)
-        nulls = distance < _NULL_ERRORS * np.sqrt(total / count)
+        # Where components overlap, a mean is up to twice as uncertain as its rows suggest.
+        reach = _NULL_ERRORS / np.sqrt(count)
+        nulls = distance < np.sqrt(total) * np.clip(_OVERLAP_DISTANCE, reach, 2 * reach)
         nulls &= spread < _NULL_ERRORS * total * np.sqrt(2 / count)
         # The error of a mean belongs to the prior, or precise rows would snap to a misplaced point.
         prior = replace(prior, covariances=prior.covariances + fit.totals / count[..., np.newaxis])
@@ -171,9 +180,35 @@ class JointRule(Stored):
                 np.where(is_precise, from_noise, spread - marginal.sandwich(covariance))
             )
         weights = normalize_logs(np.array([*logs, log_floor(self.log_mass, rows)]))[0]
-        shifts.append(np.where(rows.seen, 0, prior.mean[:, np.newaxis]))
-        variances.append(np.where(rows.seen, noise**2, np.diag(prior.covariance)[:, np.newaxis]))
+        # In a row unlike all others, an entry that tells nothing may be as far out as the rest.
+        tells = rows.seen & ((noise < _USELESS_SIGMA) | (np.abs(rows.x) > 2 * _NULL_ERRORS * noise))
+        reach = np.diag(prior.covariance)[:, np.newaxis] + np.max(tells * rows.x**2, axis=0)
+        shifts.append(np.where(tells, 0, prior.mean[:, np.newaxis] - rows.x))
+        variances.append(np.where(tells, noise**2, reach))
         return weights, np.array(shifts) * sharpening**2, np.maximum(variances, 0) * sharpening**2
+
+
+def _spread(entry: Rows, units: Units) -> float:
+    """Of the bulk, or of a sparse tail of effects, which the flat prior would otherwise take."""
+    bulk = max(robust_sd(entry.x), abs(units.scale))
+    excess = np.sort(np.abs(entry.x - units.origin) - _NULL_ERRORS * entry.sigma)
+    n_outliers = max(_FEW_OUTLIERS, int(_OUTLIER_SHARE * len(entry)))
+    return float(np.clip(excess[max(len(entry) - 1 - n_outliers, 0)] / 2, bulk, _WIDEST * bulk))
+
+
+def _with_independent_rows(fit: MixtureFit) -> MixtureFit:
+    """A last component, for the rare rows that break the pattern of the others."""
+    prior, count = fit.prior, fit.n_rows.sum()
+    return replace(
+        fit,
+        prior=VectorPrior(
+            np.append((1 - _INDEPENDENT_SHARE) * prior.weights, _INDEPENDENT_SHARE),
+            np.vstack([prior.means, prior.mean]),
+            np.array([*prior.covariances, np.diag(np.diag(prior.covariance))]),
+        ),
+        n_rows=np.append(fit.n_rows, count),
+        totals=np.array([*fit.totals, np.diag(np.diag(fit.totals[fit.n_rows.argmax()]))]),
+    )
 
 
 def _sharpening(rows: VectorRows) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,9 +56,20 @@ class VectorRows:
         x = np.where(self.seen, (self.x - location) / scale, 0.0)
         return VectorRows(x, self.sigma / scale, self.correlation)
 
-    def without_exact_entries(self) -> VectorRows:
-        """Fits leave them out, since a component could collapse on one."""
-        return VectorRows.of(self.x, np.where(self.sigma > 0, self.sigma, np.inf), self.correlation)
+    def hiding(self, hidden: Mask) -> VectorRows:
+        if not hidden.any():
+            return self
+        return VectorRows.of(self.x, np.where(hidden, np.inf, self.sigma), self.correlation)
+
+    def has_tied_exact_values(self) -> Mask:
+        """For each entry. Such a zero sigma comes from no events or from equal values."""
+        exact = (x[sigma == 0] for x, sigma in zip(self.x, self.sigma, strict=True))
+        return np.array([len(np.unique(values)) < len(values) for values in exact])
+
+    def fewest_in_common(self) -> int:
+        """The least number of rows that hold a given pair of entries."""
+        seen = self.seen.astype(float)
+        return int((seen @ seen.T).min())
 
     def packed(self) -> Rows:
         """As plain rows, which can be sorted, sampled and split into folds."""
@@ -78,6 +89,17 @@ def in_blocks(function: Callable[[VectorRows], Any], rows: VectorRows) -> Array:
     """Join the results along their last axis."""
     blocks = matrix_slices(len(rows), len(rows.x) ** 2)
     return np.concatenate([np.asarray(function(rows[block])) for block in blocks], axis=-1)
+
+
+def in_order_of(names: Sequence[Any] | None, correlation: Any) -> Any:
+    """A pandas matrix that is labelled by the estimates' names goes by those."""
+    if (
+        names
+        and hasattr(correlation, "loc")
+        and {*correlation.index} == {*correlation.columns} == {*names}
+    ):
+        return correlation.loc[list(names), list(names)]
+    return correlation
 
 
 def checked_correlation(given: Any, n_entries: int) -> Array | None:

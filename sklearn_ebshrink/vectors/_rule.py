@@ -10,7 +10,7 @@ from .._core.base.posterior import posterior_in_user_units
 from .._core.base.rule import RescaledRule
 from .._core.data.rows import Rows, is_noisy
 from .._core.mixtures.row_mixtures import RowMixtures
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
 from ._joint import JointRule
 from ._rows import VectorRows
@@ -28,6 +28,8 @@ class ColumnRule(Stored):
             if (noisy := is_noisy(entry := rows.entry(j))).any():
                 shift[j, noisy], slope = rule.shift(entry[noisy])
                 covariance[j, noisy] = slope * entry.sigma[noisy] * entry.sigma[noisy]
+            if (missing := ~rows.seen[j]).any():
+                shift[j, missing] = rule.center(entry.covariates[missing])
         return shift, covariance
 
     def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
@@ -45,11 +47,12 @@ class ColumnRule(Stored):
 
 @dataclass(frozen=True, eq=False)
 class VectorRule(Stored):
-    """A weighted mean of rules. Entries that are missing or exact have the weights `for_others`."""
+    """A weighted mean of rules. Exact entries keep their values."""
 
     rules: tuple[ColumnRule | JointRule, ...]
     weights: Array  # (n_rules, n_entries)
-    for_others: Array  # (n_rules,)
+    for_missing: Array  # (n_rules,)
+    doubted: Mask  # the entries whose exact values are not trusted to tell of the others
 
     def estimates(self, rows: VectorRows) -> Array:
         return rows.x + self._shift(rows)[0]
@@ -61,34 +64,41 @@ class VectorRule(Stored):
     def risks(self, rows: VectorRows) -> Array:
         """Each row's SURE, summed over the entries that it has."""
         shift, covariance = self._shift(rows)
-        risks = np.where(
-            rows.seen, np.where(rows.seen, rows.sigma, 0) ** 2 + shift**2 + 2 * covariance, 0
-        )
-        return np.where(rows.seen.any(axis=0), risks.sum(axis=0), np.nan)
+        risks = np.where(rows.seen, rows.sigma, 0) ** 2 + shift**2 + 2 * covariance
+        return np.where(rows.seen.any(axis=0), (risks * rows.seen).sum(axis=0), np.nan)
 
     def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
-        rules, shares = zip(*self._used(rows), strict=True)
-        by_entry = zip(*(rule.posteriors(rows, for_signs) for rule in rules), strict=True)
-        return [
-            RowMixtures.blend(parts, [s[j] for s in shares]) for j, parts in enumerate(by_entry)
-        ]
+        used, trusted = self._used(rows), self._trusted(rows)
+        parts = [rule.posteriors(trusted, for_signs) for rule, _ in used]
+        shares = [share for _, share in used]
+        if (is_exact := rows.sigma == 0).any():
+            ones = np.ones((1, len(rows)))
+            parts.append([RowMixtures(ones, x * ones, 0 * ones) for x in rows.x])
+            shares.append(is_exact.astype(float))
+        by_entry = enumerate(zip(*parts, strict=True))
+        return [RowMixtures.blend(entry, [s[j] for s in shares]) for j, entry in by_entry]
 
     def sample(self, rows: VectorRows, n_samples: int, random: np.random.RandomState) -> Array:
         # One number picks the rule for all entries of a draw, so most come from the same one.
         left, draws = random.uniform(size=(1, len(rows), n_samples)), np.zeros(())
         for rule, share in self._used(rows):
-            draws = np.where(left >= 0, rule.sample(rows, n_samples, random), draws)
+            draws = np.where(left >= 0, rule.sample(self._trusted(rows), n_samples, random), draws)
             left = left - share[..., np.newaxis]
-        return draws
+        exact = np.broadcast_to(rows.x[..., np.newaxis], (*rows.x.shape, n_samples))
+        return np.where(rows.sigma[..., np.newaxis] > 0, draws, exact)
 
     def _shift(self, rows: VectorRows) -> Array:
-        return np.sum(
-            [share * np.array(rule.shift(rows)) for rule, share in self._used(rows)], axis=0
-        )
+        total, trusted = np.zeros((2, *rows.x.shape)), self._trusted(rows)
+        for rule, share in self._used(rows):
+            total += share * np.array(rule.shift(trusted))
+        return total
+
+    def _trusted(self, rows: VectorRows) -> VectorRows:
+        return rows.hiding(self.doubted[:, np.newaxis] & (rows.sigma == 0))
 
     def _used(self, rows: VectorRows) -> list[tuple[ColumnRule | JointRule, Array]]:
-        noisy = rows.seen & (rows.sigma > 0)
-        shares = np.where(noisy, self.weights[..., np.newaxis], self.for_others.reshape(-1, 1, 1))
-        return [
-            (rule, share) for rule, share in zip(self.rules, shares, strict=True) if share.any()
-        ]
+        shares = np.where(
+            rows.seen, self.weights[..., np.newaxis], self.for_missing.reshape(-1, 1, 1)
+        )
+        pairs = zip(self.rules, shares * (rows.sigma > 0), strict=True)
+        return [(rule, share) for rule, share in pairs if share.any()]

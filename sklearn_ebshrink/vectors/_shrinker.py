@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import compress
 from typing import Any, ClassVar, Literal, Self, overload
@@ -17,14 +17,14 @@ from .._core.base.estimator import TableTransformer, mean_over_scored_rows
 from .._core.data.ordering import in_standard_order, without_copies
 from .._core.data.rows import Rows, is_noisy
 from .._core.data.sampling import spaced_positions
-from .._core.data.table import MIN_ROWS, InputTable, read_table
+from .._core.data.table import MIN_ROWS, InputTable, read_table, with_labels
 from .._core.data.units import Training, Units
 from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.tuning.folds import Splits
 from .._core.tuning.leaderboard import leaderboard, penalty_for
 from .._core.tuning.scoring import TemperedScoring
 from .._core.tuning.search import SearchMixin, draws_own_folds
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Mask
 from .._core.utils.blocks import matrix_slices
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import run_tasks, single_threaded_blas
@@ -33,7 +33,7 @@ from .._core.utils.warn import deferred_warnings, warn_caller
 from ..combining import AutoShrinker
 from ._joint import JointRule
 from ._prior import checked_prior
-from ._rows import VectorRows, checked_correlation
+from ._rows import VectorRows, checked_correlation, in_order_of
 from ._rule import ColumnRule, VectorRule
 from ._weighing import (
     JointCandidate,
@@ -42,12 +42,15 @@ from ._weighing import (
     held_out_terms,
     joint_candidates,
     stacking_weights,
+    weights_for_missing,
 )
 
 # The time of a fit grows with the cube of this.
 MAX_ENTRIES = 64
 # More rows would hardly change a handful of weights. Wide tables need fewer, to this many values.
 _WEIGHING_ROWS, _WEIGHING_VALUES = 10_000, 100_000
+# Fewer rows with both of two entries cannot show which cluster of one goes with which of the other.
+_LEAST_COMMON_ROWS = 10
 _LAYOUT = "The estimates come first, and then their standard errors in the same order."
 
 
@@ -156,14 +159,19 @@ class VectorShrinker(SearchMixin, TableTransformer):
             self.__dict__.pop("leaderboard_", None)
             table = read_table(self, X, reset=True, layout=_LAYOUT)
             x, sigma = self._halves(table)
-            self._correlation = checked_correlation(self.noise_correlation, len(x))
+            self._correlation = checked_correlation(
+                in_order_of(table.names and table.names[: len(x)], self.noise_correlation), len(x)
+            )
             if self.prior is None:
-                self.estimators_ = self._fit_columns(table, x, sigma)
-                self._fit_jointly(self._rows(x, sigma).without_exact_entries())
+                cv = list(self.cv) if isinstance(self.cv, Iterator) else self.cv  # read many times
+                self.estimators_ = self._fit_columns(table, x, sigma, cv)
+                self._fit_jointly(self._rows(x, sigma), cv)
             else:
                 self.estimators_, self.prior_ = [], checked_prior(self.prior, len(x))
                 rule = JointRule.given(self.prior_, self._rows(x, sigma))
-                self.rule_ = VectorRule((rule,), np.ones((1, len(x))), np.ones(1))
+                self.rule_ = VectorRule(
+                    (rule,), np.ones((1, len(x))), np.ones(1), np.zeros(len(x), bool)
+                )
         return self
 
     @overload
@@ -278,7 +286,8 @@ class VectorShrinker(SearchMixin, TableTransformer):
         """Return minus the mean squared error of a row, summed over its entries, by SURE.
 
         It is unbiased on held-out rows and optimistic on the training rows. Missing entries add
-        nothing, and entries with large units count the most.
+        nothing, and entries with large units count the most. It takes `noise_correlation` as true,
+        and so cannot choose it.
 
         Parameters
         ----------
@@ -337,24 +346,28 @@ class VectorShrinker(SearchMixin, TableTransformer):
         if self.verbose:
             print(f"VectorShrinker: {message}")
 
-    def _fit_columns(self, table: InputTable, x: Array, sigma: Array) -> list[AutoShrinker]:
-        labels = [f"{table.label(j)} with {table.label(len(x) + j)}" for j in range(len(x))]
+    def _fit_columns(
+        self, table: InputTable, x: Array, sigma: Array, cv: Any
+    ) -> list[AutoShrinker]:
+        labels = [(table.label(j), table.label(len(x) + j)) for j in range(len(x))]
         for label, entry in zip(labels, map(Rows.plain, x, sigma), strict=True):
             if (count := np.count_nonzero(is_noisy(entry))) < MIN_ROWS:
                 raise ValueError(
                     f"VectorShrinker needs at least {MIN_ROWS} usable rows for each entry, but got "
-                    f"n_samples={count} out of {len(entry)} for {label}. A usable value has no NaN "
-                    "and a finite, positive sigma."
+                    f"n_samples={count} out of {len(entry)} for {' with '.join(label)}. "
+                    "A usable value has no NaN and a finite, positive sigma."
                 )
         self._report(f"fitting each of {len(x)} entries alone, on {x.shape[1]} rows")
-        column = AutoShrinker(cv=self.cv, random_state=self.random_state)
+        column = AutoShrinker(cv=cv, random_state=self.random_state)
         tasks = (
             (column, np.column_stack(pair), label)
             for *pair, label in zip(x, sigma, labels, strict=True)
         )
         return run_tasks(_fit_column, tasks, self.n_jobs, self.verbose)
 
-    def _fit_jointly(self, rows: VectorRows) -> None:
+    def _fit_jointly(self, rows: VectorRows, cv: Any) -> None:
+        doubted = rows.has_tied_exact_values()
+        rows = rows.hiding(rows.sigma == 0)  # a component could collapse on an exact entry
         usable = rows.seen.sum(axis=0) > 0
         packed = rows[usable].packed()
         if draws_own_folds(self):
@@ -363,27 +376,30 @@ class VectorShrinker(SearchMixin, TableTransformer):
         self._report("looking for joint priors")
         candidates = joint_candidates(rows, self.estimators_)
         names = ["columns", *candidates]
-        weights = self._weigh(Training(packed, Units(), usable), rows, candidates)
-        # SURE cannot judge missing entries, and curves in sigma do not apply to them.
-        best = "mixture" if "mixture" in candidates else "normal"
-        for_others = weights.sum(axis=1) * np.isin(names, ["normal", "mixture"])
-        for_others = (
-            for_others / for_others.sum()
-            if for_others.any()
-            else np.eye(len(names))[names.index(best)]
+        # Curves in sigma do not apply to missing entries.
+        plain = (
+            ["normal", "mixture"] if rows.fewest_in_common() >= _LEAST_COMMON_ROWS else ["normal"]
         )
-        used = weights.any(axis=1) | np.isin(names, ["columns", best]) | (for_others > 0)
+        data, may_fill = Training(packed, Units(), usable), np.isin(names, ["columns", *plain])
+        weights, for_missing = self._weigh(data, rows, candidates, may_fill, cv)
+        best = next(name for name in self.leaderboard_["name"] if name in plain)
+        used = weights.any(axis=1) | np.isin(names, ["columns", best]) | (for_missing > 0)
         self._report(f"fitting {', '.join(compress(candidates, used[1:]))}")
         joint = fit_joint(compress(candidates.values(), used[1:]), rows)
         shown = joint[list(compress(candidates, used[1:])).index(best)]
         self.prior_ = shown.prior.affine(shown.frame.location, shown.frame.scale)
         columns = ColumnRule(tuple(column.rule_ for column in self.estimators_))
-        self.rule_ = VectorRule((columns, *joint), weights[used], for_others[used])
+        self.rule_ = VectorRule((columns, *joint), weights[used], for_missing[used], doubted)
 
     def _weigh(
-        self, data: Training, rows: VectorRows, candidates: dict[str, JointCandidate]
-    ) -> Array:
-        """A line of weights for the entries taken one by one, and one for each candidate."""
+        self,
+        data: Training,
+        rows: VectorRows,
+        candidates: dict[str, JointCandidate],
+        may_fill: Mask,
+        cv: Any,
+    ) -> tuple[Array, Array]:
+        """The weights of "columns" and of each candidate: for each entry, and for missing ones."""
         names, size = ["columns", *candidates], min(_WEIGHING_ROWS, _WEIGHING_VALUES // len(rows.x))
         if len(rows) > size:
             data = data.subset(spaced_positions(len(rows), size))
@@ -393,20 +409,29 @@ class VectorShrinker(SearchMixin, TableTransformer):
         terms = partial(
             held_out_terms, self.estimators_, [*candidates.values()], rows.correlation, *scales
         )
-        splits = Splits(data, self.cv, self.random_state)
-        risks, shifts = np.concatenate(run_tasks(terms, splits, self.n_jobs, self.verbose), axis=-1)
+        splits = Splits(data, cv, self.random_state)
+        folds = run_tasks(terms, splits, self.n_jobs, self.verbose)
+        risks, shifts, squares, misses = np.concatenate(folds, axis=-1)
         repeats, means = np.sqrt(splits.repeats), risks.mean(axis=(1, 2))
+        penalty = repeats * penalty_for(self.se_penalty, len(rows))
         weights: Array = np.eye(len(names), 1)  # one entry has nothing to share
+        for_missing = weights[:, 0]
         if len(rows.x) > 1:
-            weights = stacking_weights(
-                risks, shifts, repeats * penalty_for(self.se_penalty, len(rows))
-            )
+            weights = stacking_weights(risks, shifts, penalty)
+            for_missing = weights_for_missing(squares, misses, may_fill, penalty)
         errors = repeats * difference_errors(risks, np.eye(len(names))[means.argmin()])
         self.leaderboard_ = leaderboard(names, means, errors, weights.mean(axis=1))
-        return weights
+        return weights, for_missing
 
     def _sure(self, X: ArrayLike) -> Array:
         return self._map(X, lambda rows: self.rule_.risks(rows)[np.newaxis])[:, 0]
+
+    def _losses(self, X: ArrayLike) -> Array:
+        return self._sure(X)
+
+    def _raw(self, X: ArrayLike) -> tuple[Array, Array]:
+        x, sigma = self._halves(read_table(self, X, reset=False, layout=_LAYOUT))
+        return x.T, sigma.T
 
     def _shortfall(self, X: ArrayLike, threshold: ArrayLike) -> Array:
         return self._beyond(X, threshold, RowMixtures.shortfall)
@@ -444,9 +469,9 @@ class VectorShrinker(SearchMixin, TableTransformer):
         return np.concatenate(parts)
 
 
-def _fit_column(template: AutoShrinker, X: Array, label: str) -> AutoShrinker:
+def _fit_column(template: AutoShrinker, X: Array, labels: tuple[str, str]) -> AutoShrinker:
     with deferred_warnings() as warnings:
         column = clone(template).fit(X)
     for message, category in warnings:
-        warn_caller(f"VectorShrinker, taking {label} as columns 0 and 1. {message}", category)
+        warn_caller(f"VectorShrinker, on {labels[0]}. {with_labels(message, labels)}", category)
     return column

@@ -12,7 +12,7 @@ from sklearn.cluster import kmeans_plusplus
 
 from .._core.data.sampling import spaced_positions
 from .._core.utils.arrays import Array, Indices
-from ._deconvolution import MixtureFit, Start, deconvolve, log_floor
+from ._deconvolution import MixtureFit, Start, deconvolve, is_far
 from ._marginal import Marginal
 from ._prior import VectorPrior
 from ._rows import VectorRows
@@ -57,7 +57,8 @@ def best_structure(rows: VectorRows) -> Structure | None:
     normal = fit_normal(rows)
 
     def score(structure: Structure) -> float:
-        return deconvolve(rows, structure(rows, normal), _TRIAL_STEPS).score
+        fit = deconvolve(rows, structure(rows, normal), _TRIAL_STEPS)
+        return fit.score if len(fit.n_rows) > 1 else -np.inf  # it would be the one normal again
 
     scores: dict[Structure | None, float] = {None: normal.score, _patterns: score(_patterns)}
     last = normal.score
@@ -93,9 +94,8 @@ def _patterns(rows: VectorRows, normal: MixtureFit) -> Start:
 def _clusters(n_clusters: int, rows: VectorRows, normal: MixtureFit) -> Start:
     """K-means on the rows as the one normal shrinks them, which fills in the missing entries."""
     (mean,), (covariance,) = normal.prior.means, normal.prior.covariances
-    marginal, residuals = Marginal.of(covariance, rows), rows.x - mean[:, np.newaxis]
-    scores = marginal.solve(residuals)
-    ordinary = marginal.log_density(residuals, scores) > log_floor(normal.log_mass, rows)
+    scores = Marginal.of(covariance, rows).solve(rows.x - mean[:, np.newaxis])
+    ordinary = ~is_far(rows)
     points = (mean + (covariance @ scores).T)[ordinary | (ordinary.sum() < n_clusters)]
     trials = (_lloyd(points, n_clusters, seed) for seed in range(_SEEDINGS))
     _, centers, labels = min(trials, key=itemgetter(0))

@@ -12,7 +12,7 @@ from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows
 from .._core.data.units import UserUnits
 from .._core.tuning.simplex import TIE_BREAK, minimize_on_simplex
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Mask
 from ..combining import AutoShrinker
 from ._deconvolution import MixtureFit
 from ._joint import Frame, JointRule
@@ -30,6 +30,8 @@ from ._structures import (
 _OWN_WEIGHTS_PENALTY = 3
 # Lesser weights change little, and each rule in use slows every prediction.
 _LEAST_WEIGHT = 0.02
+# The rules differ far more on a missing entry, so there a small weight would stretch the intervals.
+_LEAST_WEIGHT_FOR_MISSING = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,10 @@ def held_out_terms(
     packed_train: Rows,
     packed_test: Rows,
 ) -> Array:
-    """Each rule's scaled SURE and shift, of shape ``(2, n_rules, n_entries, n_rows)``."""
+    """Each rule's scaled SURE and shift, and then its squared and plain error on a hidden entry.
+
+    The shape is ``(4, n_rules, n_entries, n_rows)``.
+    """
     train, test = (VectorRows.unpacked(part, correlation) for part in (packed_train, packed_test))
     rules = []
     for j, column in enumerate(columns):
@@ -91,9 +96,26 @@ def held_out_terms(
     # Every entry counts alike, whatever its units, and no very noisy value dominates.
     factor = np.minimum(1, ceilings[:, np.newaxis] / test.sigma) / typical_sigmas[:, np.newaxis]
     noise = factor * np.where(test.seen, test.sigma, 0)
-    return np.array(
-        [noise**2 + (factor * shifts) ** 2 + 2 * factor**2 * covariances, factor * shifts]
-    )
+    risks = noise**2 + (factor * shifts) ** 2 + 2 * factor**2 * covariances
+    errors = _errors_on_hidden_entries(fitted, test, candidates[0].frame.scale)
+    return np.array([risks, factor * shifts, errors**2, errors])
+
+
+def _errors_on_hidden_entries(
+    rules: Sequence[ColumnRule | JointRule], rows: VectorRows, scale: Array
+) -> Array:
+    """SURE cannot judge a missing entry, so each row hides one in turn."""
+    size = len(rows.x)
+    hidden = np.arange(len(rows)) % size == np.arange(size)[:, np.newaxis]
+    guesses = np.array([in_blocks(rule.shift, rows.hiding(hidden))[0] for rule in rules])
+    return hidden * (guesses - rows.x) / np.hypot(scale[:, np.newaxis], rows.sigma)
+
+
+def weights_for_missing(squares: Array, errors: Array, eligible: Mask, penalty: float) -> Array:
+    weights, first = np.zeros(len(eligible)), np.eye(eligible.sum())[0]
+    weights[eligible] = _best_weights(squares[eligible], errors[eligible], first, penalty)
+    weights[weights < _LEAST_WEIGHT_FOR_MISSING] = 0
+    return weights / weights.sum()
 
 
 def stacking_weights(risks: Array, shifts: Array, penalty: float) -> Array:

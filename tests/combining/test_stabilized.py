@@ -167,3 +167,12 @@ def test_moderate_rounding_of_sigma_does_no_harm():
     assert mse(shrink(quick(), np.c_[X[:, 0], X[:, 1].round(3), trials]), rate) < 1.02 * mse(
         shrink(quick(), X), rate
     )
+
+
+@pytest.mark.parametrize("least", range(1, 8))
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoiseModelWarning")
+def test_the_poisson_variance_reaches_zero_at_zero_and_no_sooner(least):
+    for most in range(20, 30):
+        counts = np.arange(least, most + 1).repeat(3)
+        model = eb.StabilizedShrinker(eb.JamesStein()).fit(np.column_stack([counts, counts**0.5]))
+        assert model.variance_function([0.05])[0] == pytest.approx(0.05)

@@ -16,7 +16,7 @@ import sklearn_ebshrink as eb
 from sklearn_ebshrink import _stored
 
 from ..helpers import sample
-from ..test_conformance import CHECKED
+from ..test_conformance import CHECKED, CHECKED_APART
 from .write import FOLDER
 
 FILES = sorted(FOLDER.glob("format-*/*.pickle"))
@@ -82,7 +82,7 @@ def test_storing_it_again_names_one_module_of_ours(path):
 def test_every_estimator_is_stored():
     current = FOLDER.glob(f"format-{_stored.FORMAT_VERSION}/*.pickle")
     stored = {type(pickle.loads(path.read_bytes())["model"]) for path in current}
-    assert stored >= {type(model) for model in CHECKED} | {eb.VectorShrinker}
+    assert stored >= {type(model) for model in CHECKED} | CHECKED_APART
 
 
 @pytest.mark.parametrize("name", _stored.CLASSES)

@@ -34,7 +34,12 @@ METHODS = [
 
 
 def outputs(model, X):
-    return {name: getattr(model, name)(X) for name in METHODS if hasattr(model, name)}
+    names = ["predict", *METHODS[1:]] if isinstance(model, eb.TableShrinker) else METHODS
+    return {name: getattr(model, name)(X) for name in names if hasattr(model, name)}
+
+
+def first_rows(X):
+    return {name: column[:8] for name, column in X.items()} if isinstance(X, dict) else X[:8]
 
 
 def fit(model, X):
@@ -70,6 +75,11 @@ def cases():
     X, _, correlation = vectors.simulate(0, "three clusters", "correlated noise", 400, 2)
     X[:, 0] += 9 * X[:, 2]  # so that it stores curves
     yield eb.VectorShrinker(correlation.tolist()), X
+    row = np.arange(150)
+    table = {"x": sample(150)[0][:, 0] + row % 50, "s": np.ones(150), "z": np.cos(row)}
+    table |= {"few": (row % 3).astype(str), "many": (row % 50).astype(str)}
+    yield eb.TableShrinker(estimate="x", se="s", covariates=["z", "few", "many"]), table
+    yield eb.TableShrinker(values="x", by="many"), table
     counts = simulate("binomial", 60, 0)[0]
     yield ArcsineRate(), counts
     yield ProportionDifference(), counts.reshape(-1, 4)
@@ -87,7 +97,7 @@ if __name__ == "__main__":
     known = set().union(*(layout(path.read_bytes()) for path in folder.iterdir()))
     for model, X in cases():
         fitted = fit(model, X)
-        record = {"model": fitted, "X": X[:8], "outputs": outputs(fitted, X[:8])}
+        record = {"model": fitted, "X": first_rows(X), "outputs": outputs(fitted, first_rows(X))}
         record["attributes"] = sorted(vars(fitted))
         # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.
         data = pickle.dumps(record, protocol=4)

@@ -222,6 +222,14 @@ class BaseShrinker(ColumnEstimator):
     def _sure(self, X: ArrayLike) -> Array:
         return self._map_blocks(self._risks, self._read(X))
 
+    def _losses(self, X: ArrayLike) -> Array:
+        return self._sure(X)
+
+    def _raw(self, X: ArrayLike) -> tuple[Array, Array]:
+        """The unshrunk estimates and their standard errors."""
+        rows = self._read(X)
+        return rows.x, rows.sigma
+
     def _read(self, X: ArrayLike) -> Rows:
         check_is_fitted(self, "rule_")
         if self._n_features_of_ensemble is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -115,6 +116,16 @@ def leading_columns(X: Any, count: int, *, of: int) -> Any:
 
 def column_label(column: int, names: Sequence[Any] | None) -> str:
     return f"column {column}" + ("" if names is None else f" ({names[column]!r})")
+
+
+def with_labels(message: str, labels: Sequence[str]) -> str:
+    """Reword a message about an array, for the user who knows its columns by `labels`."""
+
+    def relabel(match: re.Match[str]) -> str:
+        label = labels[int(match[2])] if int(match[2]) < len(labels) else match[0]
+        return label[0].upper() + label[1:] if match[1] == "C" else label
+
+    return re.sub(r"\b([Cc])olumn (\d+)\b", relabel, message)
 
 
 def _column_names(X: Any) -> list[Any] | None:

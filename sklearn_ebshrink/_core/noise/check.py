@@ -18,6 +18,7 @@ from ..data.table import MIN_ROWS
 from ..data.units import Units
 from ..utils.arrays import Array
 from .dispersion import Dispersion, around_curve, around_regression
+from .exemption import without_exempt
 from .findings import Finding
 from .formulas import is_count_formula
 from .significance import is_significance_flag, significance_cliff
@@ -47,7 +48,7 @@ def check_noise(rows: Rows, names: Sequence[Any] | None = None) -> list[Finding]
     findings = check_name(names)
     if len(rows) < MIN_ROWS:
         return findings
-    rows = without_copies(in_standard_order(spaced_sample(rows)))
+    rows = without_copies(in_standard_order(without_exempt(spaced_sample(rows))))
     size = np.abs(np.log(rows.sigma) - np.log(np.median(rows.sigma)))
     rows = select(rows, size < np.log(_PRECISION_LIMIT))
     if len(rows) < MIN_ROWS:

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc, ndtri
 
+from ..._stored import Stored
 from ..utils.arrays import Array, Indices
-from .variance_prior import fit_variance_prior
+from .variance_prior import VariancePrior, fit_variance_prior
 
+# The folds of raw rows on which rules for their groups are weighed.
+N_FOLDS = 5
 # On top of Bonferroni's factor, so that the second test seldom adds a false alarm.
 _SINGLE_GROUP_CAUTION = 10
 
@@ -31,22 +34,46 @@ class GroupMoments:
         squares = np.bincount(group, (offsets - mean_offset[group]) ** 2, n_groups).astype(float)
         return GroupMoments(count, anchor + mean_offset, squares)
 
+    @staticmethod
+    def unpacked(X: Array) -> GroupMoments:
+        return GroupMoments(X[:, 0].astype(np.intp), X[:, 1], X[:, 2])
+
+    def packed(self) -> Array:
+        return np.column_stack([self.count, self.mean, self.squares])
+
+    def merged(self, group: Indices, n_groups: int) -> GroupMoments:
+        """The moments of unions of these groups."""
+        seen = self.count > 0
+        size, mean, group = self.count[seen], self.mean[seen], group[seen]
+        count, anchor = np.bincount(group, size, n_groups), np.full(n_groups, np.nan)
+        anchor[group] = mean
+        offsets = mean - anchor[group]
+        mean_offset = np.bincount(group, size * offsets, n_groups) / np.maximum(count, 1)
+        squares = self.squares[seen] + size * (offsets - mean_offset[group]) ** 2
+        return GroupMoments(
+            count.astype(np.intp),
+            anchor + mean_offset,
+            np.bincount(group, squares, n_groups).astype(float),
+        )
+
+    @property
+    def successes(self) -> Array:
+        """The successes and trials of 0/1 outcomes."""
+        return np.column_stack([np.rint(np.nan_to_num(self.mean) * self.count), self.count])
+
+    @property
+    def variance(self) -> Array:
+        return self.squares / np.maximum(self.df, 1)
+
     @property
     def df(self) -> Indices:
         return np.maximum(self.count - 1, 0)
 
     def sigma(self, variance: str) -> Array:
         """From the "sample", "pooled" or "moderated" variance. Infinite for an empty group."""
-        df = self.df.astype(float)
-        noise: Array = self.squares / np.maximum(df, 1)
-        if variance == "moderated":
-            # Groups of one value say nothing of the prior, and get its scale.
-            replicated, no_covariates = df > 0, np.empty((len(df), 0))
-            prior = fit_variance_prior(noise[replicated], df[replicated], no_covariates[replicated])
-            noise = prior.moderate(noise, df, no_covariates)
-        elif variance == "pooled":
-            noise = self.squares.sum() / df.sum()
-        return np.where(self.count > 0, np.sqrt(noise / np.maximum(self.count, 1)), np.inf)
+        if variance == "sample":
+            return _errors_of_means(self.variance, self.count)
+        return GroupNoise.of(self, variance).sigma(self)
 
     def evidence_of_differences(self, least_size: float) -> float:
         """A normal score: of the analysis of variance, or of the farthest group of `least_size`."""
@@ -64,3 +91,38 @@ class GroupMoments:
         large = ratios[count >= least_size]
         single = _SINGLE_GROUP_CAUTION * len(large) * fdtrc(1, df, large.max()) if len(large) else 1
         return float(-ndtri(min(overall, single)))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupNoise(Stored):
+    """The variance within groups: one for all, or a prior that moderates each group's own."""
+
+    within: float | VariancePrior
+
+    @staticmethod
+    def of(moments: GroupMoments, variance: str) -> GroupNoise:
+        if variance == "pooled":
+            return GroupNoise(float(moments.squares.sum() / moments.df.sum()))
+        # Groups of one value say nothing of the prior, and get its scale.
+        replicated = moments.df > 0
+        df = moments.df[replicated].astype(float)
+        return GroupNoise(
+            fit_variance_prior(moments.variance[replicated], df, np.empty((len(df), 0)))
+        )
+
+    def sigma(self, moments: GroupMoments) -> Array:
+        if isinstance(self.within, float):
+            return _errors_of_means(self.within, moments.count)
+        df = moments.df.astype(float)
+        moderated = self.within.moderate(moments.variance, df, np.empty((len(df), 0)))
+        return _errors_of_means(moderated, moments.count)
+
+
+def merge_folds(folds: Array) -> GroupMoments:
+    """`folds` holds packed moments, in the shape ``(n_folds, n_groups, 3)``."""
+    group = np.tile(np.arange(folds.shape[1]), len(folds))
+    return GroupMoments.unpacked(np.vstack(list(folds))).merged(group, folds.shape[1])
+
+
+def _errors_of_means(variance: Array | float, count: Indices) -> Array:
+    return np.where(count > 0, np.sqrt(variance / np.maximum(count, 1)), np.inf)

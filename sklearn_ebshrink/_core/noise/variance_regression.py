@@ -57,7 +57,8 @@ def fit_variance_function(
 
 def _nearby_roots(function: Function) -> tuple[float, float]:
     """The root of a formula is a bound, unless it lies far beyond the range from 0 to 1."""
-    roots: Any = function.roots() if isinstance(function, Polynomial) else []
+    # A square term that is only rounding error would spoil the root of a line.
+    roots: Any = function.trim(10.0**-_DIGITS).roots() if isinstance(function, Polynomial) else []
     real = [root.real for root in map(complex, roots) if root.imag == 0]
     below, above = [at for at in real if -1 < at < 0], [at for at in real if 1 < at < 2]
     return max(below, default=-np.inf), min(above, default=np.inf)

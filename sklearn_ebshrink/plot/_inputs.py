@@ -1,0 +1,100 @@
+"""What the displays read from an estimator and its table."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.base.shrinker import BaseShrinker
+from .._core.data.rows import Rows, is_noisy, select
+from .._core.utils.wrappers import final_step, last_step
+from ..tables import TableShrinker
+
+
+def fitted_model(estimator: Any) -> Any:
+    """The estimator inside any pipeline, search or :class:`TableShrinker`."""
+    estimator = last_step(estimator, None)[0]
+    return getattr(estimator, "shrinker_", estimator) if _reads_tables(estimator) else estimator
+
+
+def normal_means(estimator: Any, X: ArrayLike) -> tuple[Any, Any]:
+    """The shrinker of one estimate with its standard error, and its input."""
+    model, X = final_step(estimator, X)
+    if not isinstance(model := getattr(model, "main", model), BaseShrinker):
+        raise ValueError(
+            "This plot needs a shrinker of normal means, for one estimate with its standard error; "
+            f"got {type(model).__name__}. Try ShrinkageDisplay or RankingDisplay."
+        )
+    return model, X
+
+
+def ordinary_rows(model: BaseShrinker, X: ArrayLike) -> Rows:
+    """The complete rows of `X` with finite, positive sigma."""
+    rows = model._read(X)
+    if not (usable := is_noisy(rows)).any():
+        raise ValueError("X has no complete row with a finite, positive sigma to plot.")
+    return select(rows, usable)
+
+
+def pooled_positions(estimator: Any) -> tuple[int, ...]:
+    estimator = last_step(estimator, None)[0]
+    return estimator._reader.pooled_positions if _reads_tables(estimator) else ()
+
+
+def estimate_names(estimator: Any) -> list[Any]:
+    """What the user calls the estimates. Empty if they have no names."""
+    estimator = last_step(estimator, None)[0]
+    if _reads_tables(estimator):
+        return estimator._reader.roles.titles
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    if hasattr(estimator, "family"):
+        return [" / ".join(names[:2])] if names else []
+    return names[:1] if isinstance(estimator, BaseShrinker) else names[: len(names) // 2]
+
+
+def chosen_entry(estimator: Any, entry: int | str, n_entries: int) -> tuple[int, str]:
+    """The position of an estimate, and its name."""
+    names = estimate_names(estimator)
+    position: Any = names.index(entry) if isinstance(entry, str) and entry in names else entry
+    if not (isinstance(position, Integral) and 0 <= int(position) < n_entries):
+        known = f" or one of {names}" * bool(names)
+        raise ValueError(f"entry must be a position under {n_entries}{known}; got {entry!r}.")
+    return int(position), str(names[position]) if names else "estimate"
+
+
+def row_labels(estimator: Any, X: Any, labels: Any) -> Any:
+    """Those given or named, or the groups', or an index, or a column of distinct text, or None."""
+    estimator, table = last_step(estimator, X)
+    if labels is not None and not isinstance(labels, str):
+        return labels
+    if labels is None and _reads_tables(estimator) and estimator.by is not None:
+        return estimator._group_labels(table)
+    columns = _columns(X)
+    if labels is not None:
+        if labels not in columns:
+            raise ValueError(f"labels names no column: {labels!r} is not in {list(columns)}.")
+        return columns[labels]
+    index = getattr(X, "index", None) if hasattr(X, "iloc") else None
+    if index is not None and (index.name is not None or index.dtype.kind not in "iu"):
+        return index if index.dtype.kind not in "iu" else [f"{index.name} {n}" for n in index]
+    texts = (c for c in columns.values() if len(c) and all(isinstance(each, str) for each in c))
+    distinct = next((column for column in texts if len(set(column)) == len(column)), None)
+    return distinct if distinct is not None or index is None else [f"row {n}" for n in index]
+
+
+def _columns(X: Any) -> dict[Any, np.ndarray]:
+    if isinstance(X, dict):
+        return {name: np.asarray(column) for name, column in X.items()}
+    frame = nw.from_native(X, pass_through=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    if not isinstance(frame, nw.DataFrame):
+        return {}
+    return {name: frame.get_column(name).to_numpy() for name in frame.columns}
+
+
+def _reads_tables(estimator: Any) -> bool:
+    return isinstance(estimator, TableShrinker)

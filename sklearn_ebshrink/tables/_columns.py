@@ -1,0 +1,184 @@
+"""One column of any table, read as numbers or as labels."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Number
+from typing import Any, NoReturn
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from .._core.utils.arrays import Array, Indices, Mask, with_nan_for_missing
+
+_DAY = np.timedelta64(1, "D")
+_WRITTEN_NUMBER = re.compile(r"\s*[-+<>$€£]*\s*\.?\d[\d,.]*(e[-+]?\d+)?\s*%?\s*", re.IGNORECASE)
+# Whole numbers, and those with several dots, may be postcodes or versions. These marks are not.
+_QUANTITY_MARK = re.compile(r"[%,$€£]|^[^.]*\.\d[^.]*$")
+# A text column is one of numbers if this share of its rows read as such. The rest may be "n/a".
+_WRITTEN_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`present` holds the values of the rows that are not `missing`."""
+
+    name: Any
+    present: np.ndarray
+    missing: Mask
+    is_categorical: bool = False
+
+    @staticmethod
+    def of_series(name: Any, series: nw.Series[Any]) -> Column:
+        missing = series.is_null().to_numpy()
+        present = (series.drop_nulls() if missing.any() else series).to_numpy()
+        return Column._of(name, present, missing, series.dtype in (nw.Categorical, nw.Enum))
+
+    @staticmethod
+    def of_array(name: Any, given: Any) -> Column:
+        if isinstance(
+            series := nw.from_native(given, series_only=True, pass_through=True), nw.Series
+        ):
+            return Column.of_series(name, series)
+        values = np.asarray(with_nan_for_missing(given))
+        if values.dtype.kind == "U" and not isinstance(given, np.ndarray):
+            values = np.array(given, dtype=object)  # or NaN would have become "nan"
+        if values.ndim != 1:
+            raise ValueError(f"Column {name!r} must be 1D, but has the shape {values.shape}.")
+        missing = (
+            np.equal(values, np.array(None))
+            if values.dtype == object
+            else np.zeros(len(values), bool)
+        )
+        return Column._of(name, values[~missing], missing, False)
+
+    @staticmethod
+    def _of(name: Any, present: np.ndarray, missing: Mask, is_categorical: bool) -> Column:
+        """Only pandas counts NaN as missing by itself."""
+        if (is_nan := present != present).any():
+            missing = missing.copy()
+            missing[~missing] = is_nan
+            present = present[~is_nan]
+        return Column(name, present, missing, is_categorical)
+
+    def __len__(self) -> int:
+        return len(self.missing)
+
+    @property
+    def holds_times(self) -> bool:
+        return self.present.dtype.kind in "mM" or self._starts_with(
+            datetime.date | datetime.timedelta
+        )
+
+    @property
+    def holds_labels(self) -> bool:
+        if self.is_categorical:
+            return True
+        is_numeric = self.present.dtype.kind in "biuf" or self._starts_with(Number | np.bool_)
+        return not (is_numeric or self.holds_times or self.missing.all())
+
+    def numbers(self) -> Array:
+        """NaN where missing."""
+        if self.holds_times:
+            self._fail(0, "a date or time", "Name a column of numbers.")
+        try:
+            return self._spread(self.present.astype(float), np.nan)
+        except (ValueError, TypeError):
+            self._fail_on_text(next(i for i, each in enumerate(self.present) if not _parses(each)))
+
+    def days(self) -> Array:
+        times = self.present
+        if not len(times):
+            return self._spread(np.empty(0), np.nan)
+        if not self.holds_times:
+            self._fail(0, "no date or time", "It held those in fit. Convert it in the same way.")
+        if times.dtype == object:
+            is_span = isinstance(times[0], datetime.timedelta)
+            times = np.array(list(map(_in_utc, times)), "m8[us]" if is_span else "M8[us]")
+        spans = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
+        return self._spread(spans / _DAY, np.nan)
+
+    @cached_property
+    def coded(self) -> tuple[list[Any], Indices]:
+        """The sorted labels, and each row's position among them. Missing rows come after all."""
+        if self.present.dtype != object:
+            distinct, codes = np.unique(self.present, return_inverse=True)
+            return distinct.tolist(), self._spread(codes, len(distinct))
+        try:
+            labels = sorted(set(self.present))
+        except TypeError:  # numbers beside text
+            labels = sorted(set(self.present), key=repr)
+        position = {label: index for index, label in enumerate(labels)}
+        codes = np.fromiter(map(position.__getitem__, self.present), np.intp, len(self.present))
+        return labels, self._spread(codes, len(labels))
+
+    def texts(self) -> list[str]:
+        labels, codes = self.coded
+        return np.array([*map(str, labels), "missing"], dtype=object)[codes].tolist()
+
+    def positions_in(self, known: dict[Any, int]) -> Indices:
+        """None stands for a missing label. An unknown one gets -1."""
+        labels, codes = self.coded
+        return np.array([known.get(label, -1) for label in [*labels, None]])[codes]
+
+    def reject_written_numbers(self) -> None:
+        """As categories, they would silently lose their order."""
+        if self.is_categorical:
+            return
+        labels, codes = self.coded
+        written = np.array([bool(_WRITTEN_NUMBER.fullmatch(str(each))) for each in labels])
+        marked = [i for i in np.flatnonzero(written) if _QUANTITY_MARK.search(str(labels[i]))]
+        codes = codes[~self.missing]
+        if marked and written[codes].mean() >= _WRITTEN_SHARE:
+            hint = " If they are labels, give the column a categorical type."
+            self._fail_on_text(int(np.isin(codes, marked).argmax()), hint)
+
+    def reject(self, bad: Mask, problem: str, fix: str) -> None:
+        if (bad := bad[~self.missing]).any():
+            self._fail(int(bad.argmax()), problem, f"That is so in {bad.sum()} of its rows. {fix}")
+
+    def _starts_with(self, kind: Any) -> bool:
+        return bool(len(self.present)) and isinstance(self.present[0], kind)
+
+    def _spread(self, values: np.ndarray, filler: float) -> np.ndarray:
+        if not self.missing.any():
+            return values
+        result = np.full(len(self), filler, dtype=values.dtype)
+        result[~self.missing] = values
+        return result
+
+    def _fail_on_text(self, position: int, hint: str = "") -> NoReturn:
+        text = str(self.present[position])
+        if "%" in text:
+            fix = 'Remove the "%", convert the column to numbers, and divide by 100 for a share.'
+        elif "," in text:
+            fix = (
+                "Remove the commas and convert the column to numbers, or make them points if they "
+                "mark decimals. In pandas, read_csv takes thousands= and decimal=."
+            )
+        else:
+            fix = "Convert the column to numbers, with NaN or null for those that are missing."
+        self._fail(position, "text, not a number", fix + hint)
+
+    def _fail(self, position: int, problem: str, fix: str) -> NoReturn:
+        (value,), row = self.present[[position]].tolist(), np.flatnonzero(~self.missing)[position]
+        shown = repr(value) if isinstance(value, str) else self.present[position]
+        raise ValueError(
+            f"Column {self.name!r} has {shown} in row {row}, which is {problem}. {fix}"
+        )
+
+
+def _parses(value: Any) -> bool:
+    try:
+        float(value)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+def _in_utc(time: Any) -> Any:
+    has_zone = getattr(time, "tzinfo", None) is not None
+    return time.astimezone(datetime.UTC).replace(tzinfo=None) if has_zone else time

@@ -1,0 +1,131 @@
+"""The kinds of table: their columns by name, and results in the same kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from .._core.utils.arrays import Indices
+from ._columns import Column
+
+is_dask, is_lazy_polars = nw.dependencies.is_dask_dataframe, nw.dependencies.is_polars_lazyframe
+_SUGGESTED_NAMES, _LISTED_NAMES = 3, 12
+
+
+def column_names(table: Any) -> list[Any]:
+    if isinstance(table, Mapping):
+        return list(table)
+    if is_dask(table) or nw.dependencies.is_pandas_dataframe(table):
+        return list(table.columns)
+    if is_lazy_polars(table):
+        return table.collect_schema().names()
+    if isinstance(frame := nw.from_native(table, pass_through=True), nw.DataFrame):
+        return frame.columns
+    raise ValueError(
+        "The table must be a pandas, polars, pyarrow or Dask one, or a dict of arrays; got "
+        f"{type(table).__name__}. For a plain array, use an estimator such as AutoShrinker."
+    )
+
+
+def require_names(table: Any, wanted: Iterable[Any]) -> None:
+    names = column_names(table)
+    for name in wanted:
+        if names.count(name) > 1:
+            raise ValueError(f"The table has several columns named {name!r}. Rename all but one.")
+        if name in names:
+            continue
+        if name is not None and name in getattr(getattr(table, "index", None), "names", ()):
+            raise ValueError(f"{name!r} is the table's index, not a column. Call reset_index().")
+        by_text = {str(each).lower(): each for each in names}
+        near = [by_text[n] for n in get_close_matches(str(name).lower(), by_text, _SUGGESTED_NAMES)]
+        listed = ", ".join(map(repr, names[:_LISTED_NAMES])) + ", ..." * (
+            len(names) > _LISTED_NAMES
+        )
+        hint = f"Did you mean {' or '.join(map(repr, near))}?" if near else f"It has {listed}."
+        raise ValueError(f"The table has no column {name!r}. {hint}")
+
+
+def in_memory(table: Any, names: Sequence[Any]) -> Any:
+    """An eager table that holds at least these columns."""
+    require_names(table, names)
+    if is_lazy_polars(table):
+        return table.select([_polars_column(table, name) for name in names]).collect()
+    return table[list(names)].compute() if is_dask(table) else table
+
+
+def read_columns(table: Any, names: Sequence[Any]) -> dict[Any, Column]:
+    if not isinstance(table, Mapping):
+        frame = _frame(table, names)
+        return {name: Column.of_series(name, frame.get_column(name)) for name in names}
+    columns = {name: Column.of_array(name, table[name]) for name in names}
+    if len({*(lengths := {name: len(each) for name, each in columns.items()}).values()}) > 1:
+        raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")
+    return columns
+
+
+def take(table: Any, names: Sequence[Any], rows: Indices) -> Any:
+    """These columns of these rows, as a new table with no index of its own."""
+    if isinstance(table, Mapping):
+        return {name: _as_array(table[name])[rows] for name in names}
+    return nw.maybe_reset_index(_frame(table, names)[rows]).to_native()
+
+
+def with_columns(table: Any, new: Mapping[str, np.ndarray]) -> Any:
+    """A copy with further columns. NaN becomes null where a library keeps the two apart."""
+    if isinstance(table, Mapping):
+        return {**table, **new}
+    if nw.dependencies.is_pandas_dataframe(table):
+        return table.assign(**new)
+    frame = nw.from_native(table, eager_only=True)
+    added = [nw.new_series(name, new[name], backend=frame.implementation) for name in new]
+    return frame.with_columns(
+        s.fill_nan(None) if s.dtype.is_float() else s for s in added
+    ).to_native()
+
+
+def lazily(function: Callable[[Any], Any], table: Any) -> Any:
+    """Apply a function that keeps the rows of eager tables."""
+    if is_dask(table):
+        return table.map_partitions(function, meta=function(table._meta))
+    if not is_lazy_polars(table):
+        return function(table)
+    # A pushed filter or projection could name the new columns, or drop those that they need.
+    schema = function(table.clear().collect()).schema
+    return table.map_batches(
+        function, schema=schema, predicate_pushdown=False, projection_pushdown=False
+    )
+
+
+def converted(table: Any, library: str) -> Any:
+    if library == "default":
+        return table
+    if isinstance(table, Mapping):
+        return nw.from_dict(
+            dict(table), backend="pandas" if library == "pandas" else "polars"
+        ).to_native()
+    frame = nw.from_native(table)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return frame.to_pandas() if library == "pandas" else frame.to_polars()
+
+
+def _frame(table: Any, names: Sequence[Any]) -> nw.DataFrame[Any]:
+    if nw.dependencies.is_pandas_dataframe(table):  # whose other names may repeat
+        return nw.from_native(table[list(names)], eager_only=True)
+    return nw.from_native(table, eager_only=True)[:, list(names)]
+
+
+def _polars_column(table: Any, name: str) -> Any:
+    # By its position, since polars reads some names as patterns.
+    return nw.get_native_namespace(nw.from_native(table)).nth(column_names(table).index(name))
+
+
+def _as_array(values: Any) -> np.ndarray:
+    return (
+        np.array(values, dtype=object)
+        if isinstance(values, list | tuple)
+        else np.asanyarray(values)
+    )

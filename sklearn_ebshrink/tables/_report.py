@@ -1,0 +1,143 @@
+"""What a fit did, in plain words."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.data.sampling import SUMMARY_ROWS, spaced_positions
+from .._core.tuning.leaderboard import MEANINGS
+from .._core.utils.arrays import Array, Mask
+from .._stored import Stored
+from ..combining import GroupRule
+from ._fallback import lacks_covariates
+from ._reading import Reader
+
+_LINE_WIDTH, _LISTED_ROWS = 88, 5
+# Candidates with less weight go unmentioned.
+_LEAST_WEIGHT = 0.05
+# With fewer rows, held-out SURE is too noisy to quote.
+_FEW_ROWS = 500
+_PURPOSES = {
+    "AutoShrinker": "for estimates whose standard errors are known",
+    "ModeratedShrinker": "for standard errors from a few replicates",
+    "StabilizedShrinker": "for standard errors that were computed from the estimates",
+    "AutoCountShrinker": "for counts",
+    "VectorShrinker": "for several estimates of each row",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Report(Stored):
+    model: str
+    error: str
+    rows: str
+    checks: tuple[str, ...]
+
+    def __str__(self) -> str:
+        checks = self.checks or ("Nothing was found that contradicts the model.",)
+        parts = [f"Model: {self.model}", f"Error: {self.error}", f"Rows: {self.rows}"]
+        parts += [f"Checks: {check}" for check in checks]
+        return "\n".join(textwrap.fill(p, _LINE_WIDTH, subsequent_indent="  ") for p in parts)
+
+
+def describe_model(model: Any, reader: Reader) -> str:
+    roles, name = reader.roles, type(model).__name__
+    if isinstance(model, GroupRule):
+        noise = "binomial noise" if model.counts else "noise that is learned from the groups"
+        return f"That of ShrinkageEncoder, for the mean of {roles.measured[0]!r}, with {noise}."
+    text = f"{name}, {_PURPOSES[name]}." if name in _PURPOSES else f"{model!r}."
+    if board := getattr(getattr(model, "shrinker_", model), "leaderboard_", None):
+        shares = sorted(zip(board["weight"], board["name"], strict=True), reverse=True)
+        used = (f"{MEANINGS.get(n, n)} ({w:.0%})" for w, n in shares if w >= _LEAST_WEIGHT)
+        text += f" Held-out rows chose {' and '.join(used)}."
+    if len(roles.measured) > 1 and model.noise_correlation is None:
+        text += (
+            " It takes the errors in a row as independent. If they come from the same subjects, "
+            "pass shrinker=VectorShrinker(noise_correlation)."
+        )
+    if reader.covariates and model._uses_covariates:
+        pooled = {each.name for each in reader.covariates.pooled}
+        names = (f"{n!r}{' (its levels are pooled)' * (n in pooled)}" for n in roles.covariates)
+        text += f" The covariates are {', '.join(names)}."
+    return text + " It has no posterior, so it gives no uncertainty." * (
+        not hasattr(model, "predict_interval")
+    )
+
+
+def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bool) -> str:
+    if is_in_doubt:
+        return "How much was removed cannot be told, because the noise model is in doubt."
+    reductions, source = [getattr(model, "error_reduction_", np.nan)], "held-out rows"
+    if np.isnan(reductions[0]) or len(X) < _FEW_ROWS:
+        X = X[spaced_positions(len(X), SUMMARY_ROWS)] if len(X) > SUMMARY_ROWS else X
+        raw, sigma = (each.reshape(len(X), -1) for each in model._raw(X))
+        if hasattr(model, "predict_interval"):
+            mean, std = (each.reshape(raw.shape) for each in model.predict(X, return_std=True))
+            after, before, source = std**2, std**2 + (raw - mean) ** 2, "the fitted model"
+        else:
+            after, before = model._losses(X)[:, np.newaxis], sigma**2
+            source = "the training rows, which flatter it"
+        known = np.isfinite(after + before + sigma)
+        after, before = (np.where(known, each, 0).sum(axis=0) for each in (after, before))
+        reductions = list(
+            1 - np.maximum(after, 0) / np.where(before > 0, before, np.inf) - (before == 0)
+        )
+    shares = ", ".join(
+        f"{share:.0%}" + f" for {name!r}" * (len(names) > 1)
+        for share, name in zip(reductions, names, strict=True)
+    )
+    return f"The share of squared error removed is probably {shares}, judged by {source}."
+
+
+def describe_rows(model: Any, reader: Reader, X: Array, n_rows: int, n_missing: int) -> str:
+    """`n_rows` counts the whole table's, and `n_missing` the raw rows that have no value."""
+    is_grouped = reader.roles.form == "values"
+    text = f"{n_rows:,} in {len(X):,} groups." if is_grouped else f"{n_rows:,}."
+    if is_sampled := not is_grouped and len(X) < n_rows:
+        text += f" The fit used a sample of {len(X):,}, to which these counts refer."
+    noun = "group" if is_grouped else "row"
+    reasons = [
+        f"{rows.sum():,} with {reason}" + ("" if is_sampled else f" ({_listed(noun, rows)})")
+        for reason, rows in _left_out(model, reader, X).items()
+        if rows.any()
+    ]
+    reasons += [f"{n_missing:,} with no value"] * bool(n_missing)
+    return text + (
+        f" Left out of the fit: {'; '.join(reasons)}." if reasons else " None was left out."
+    )
+
+
+def _listed(noun: str, rows: Mask) -> str:
+    positions = np.flatnonzero(rows)
+    shown = [*map(str, positions[:_LISTED_ROWS]), *["..."] * (len(positions) > _LISTED_ROWS)]
+    return f"{noun}{'s' * (len(positions) > 1)} {', '.join(shown)}"
+
+
+def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
+    raw, sigma = (each.reshape(len(X), -1) for each in model._raw(X))
+    if raw.shape[1] > 1:
+        absent = np.isnan(raw) | ~(sigma < np.inf)
+        return {
+            "no estimate at all, which get the centre": absent.all(axis=1),
+            "some estimate missing, which comes from the row's others": absent.any(axis=1)
+            & ~absent.all(axis=1),
+        }
+    n_leading = len(reader.labels) - len(reader.sources)
+    is_blank = X[:, 1] == 0 if reader.family else sigma[:, 0] == np.inf
+    if isinstance(model, GroupRule):
+        return {"no information, which get the centre": X[:, 0] == 0}
+    is_missing = np.isnan(X[:, :n_leading]).any(axis=1) & ~is_blank
+    is_unknown = lacks_covariates(X, n_leading) & ~is_missing & model._uses_covariates
+    return {
+        "a missing number, which get no estimate": is_missing,
+        "no information, which get the centre": is_blank & ~is_unknown,
+        "a standard error of zero, which keep their value": (sigma[:, 0] == 0)
+        & ~is_missing
+        & ~is_unknown
+        & (not reader.family),
+        "a missing covariate or lone category, which are shrunk without covariates": is_unknown,
+    }

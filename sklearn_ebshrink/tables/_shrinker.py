@@ -1,0 +1,407 @@
+"""The estimator for the user's own table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from copy import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn import get_config
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.base.estimator import TableTransformer, mean_over_scored_rows
+from .._core.utils.arrays import Array
+from .._core.utils.docs import with_shared_docs
+from .._core.utils.parameters import check_flag, check_number, check_option
+from . import _dask, _frames
+from ._docs import PARAMETERS
+from ._fallback import WithFallback, lacks_covariates
+from ._fitting import fit_table, in_users_terms
+from ._groups import Groups
+from ._results import check_free, result_columns, result_names
+from ._roles import Roles
+
+Name = Hashable | None
+Names = Name | Sequence[Hashable]
+
+
+def _offers(method: str) -> Callable[[TableShrinker], bool]:
+    def check(self: TableShrinker) -> bool:
+        model = getattr(self, "shrinker_", self.shrinker)
+        return model is None or hasattr(model, method)
+
+    return check
+
+
+# scikit-learn's wrapper would give a new table's columns the names of the training table's.
+@with_shared_docs(table_parameters=PARAMETERS)
+class TableShrinker(TableTransformer, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Shrinks a table whose columns are named by their roles. :func:`shrink` is a call on it.
+
+    It takes pandas, polars, pyarrow and Dask tables, and dicts of arrays. Columns that are not
+    named are never used. The methods that return arrays have a line for each row, or with `by`
+    for each group, and bring the named columns of a lazy table into memory.
+
+    Parameters
+    ----------
+    %(table_parameters)s
+
+    Attributes
+    ----------
+    shrinker_ : object
+        The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule.
+    n_features_in_ : int
+        The number of columns in the training table.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names. A new table needs only those that have a role, in any order.
+
+    See Also
+    --------
+    shrink : Fits and transforms in one call.
+
+    Examples
+    --------
+    >>> from sklearn_ebshrink import TableShrinker, datasets
+    >>> X, _, _ = datasets.make_nest(1000, random_state=0)
+    >>> model = TableShrinker(estimate="lift", se="error").fit({"lift": X[:, 0], "error": X[:, 1]})
+    >>> list(model.transform({"name": ["new"], "error": [1.0], "lift": [5.0]}))
+    ['name', 'error', 'lift', 'shrunk', 'std', 'low', 'high', 'lfsr']
+    """
+
+    # See `ColumnEstimator`.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
+    _output: str | None = None
+
+    def __init__(
+        self,
+        *,
+        estimate: Names = None,
+        se: Names = None,
+        variance: Names = None,
+        df: Name | float = None,
+        n: Name | float = None,
+        successes: Name = None,
+        trials: Name | float = None,
+        events: Name = None,
+        exposure: Name | float = None,
+        values: Name = None,
+        by: Names = None,
+        covariates: Names = None,
+        shrinker: Any = None,
+        coverage: float = 0.9,
+        prefix: str = "",
+    ) -> None:
+        self.estimate = estimate
+        self.se = se
+        self.variance = variance
+        self.df = df
+        self.n = n
+        self.successes = successes
+        self.trials = trials
+        self.events = events
+        self.exposure = exposure
+        self.values = values
+        self.by = by
+        self.covariates = covariates
+        self.shrinker = shrinker
+        self.coverage = coverage
+        self.prefix = prefix
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Learn the shrinkage rule. A Dask table of over a million rows is sampled or aggregated.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            roles = self._checked_roles(X)
+            if not _frames.is_dask(X) or (n_rows := len(X)) <= _dask.SAMPLE_ROWS:
+                data, n_rows = _eager(X, roles), 0
+            elif roles.form == "values":
+                data = _dask.aggregate(X, roles).compute()
+            else:
+                data = _dask.sample(X, roles, n_rows)
+            self._reader, self._model, self._report = fit_table(roles, data, n_rows, self.shrinker)
+            self.shrinker_ = getattr(self._model, "main", self._model)
+            names = _frames.column_names(X)
+            self.feature_names_in_, self.n_features_in_ = np.fromiter(names, object), len(names)
+        return self
+
+    def fit_transform(self, X: Any, y: None = None) -> Any:
+        """Fit, and then :meth:`transform` the same table.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        data frame or dict of arrays
+        """
+        roles = self._checked_roles(X)
+        has_posterior = roles.form == "values" or hasattr(self, "predict_interval")
+        check_free(
+            X, roles, result_names(roles, self.prefix, has_posterior)
+        )  # before the long work
+        return self.fit(X).transform(X)
+
+    def transform(self, X: Any) -> Any:
+        """Return the same kind of table, with the results in new columns.
+
+        They are ``shrunk``, ``std``, ``low`` and ``high``, and for `estimate` also ``lfsr``, the
+        chance that the sign is wrong. With several estimates, each name starts with its
+        estimate's and an underscore. With `by`, there is a row for each group of this table,
+        with its labels, covariates, ``size`` and ``raw`` mean.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It is not changed. A lazy table gives a lazy one.
+
+        Returns
+        -------
+        data frame or dict of arrays
+        """
+        check_is_fitted(self, "shrinker_")
+        roles = self._reader.roles
+        _frames.require_names(X, roles.columns)
+        check_free(X, roles, self._added_names())
+        finish = copy(self)._with_results  # a later fit must not change a lazy result
+        if roles.form != "values":
+            result = _frames.lazily(finish, X)
+        elif _frames.is_dask(X):
+            result = _dask.from_groups(finish, X, roles)
+        else:
+            result = finish(_eager(X, roles))
+            result = result.lazy() if _frames.is_lazy_polars(X) else result
+        return _frames.converted(result, self._output or get_config()["transform_output"])
+
+    def summary(self) -> str:
+        """Say which model was used, how much it helped, what it left out and what it found.
+
+        Returns
+        -------
+        str
+            A few lines to print.
+        """
+        check_is_fitted(self, "shrinker_")
+        return str(self._report)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the shrunk estimates.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        return_std : bool, default=False
+            Also return the posterior standard deviations.
+
+        Returns
+        -------
+        ndarray or pair of ndarray
+            Of shape (n_rows,), or (n_rows, d) for several estimates.
+        """
+        check_flag("return_std", return_std)
+        if return_std and not hasattr(self, "predict_interval"):
+            raise ValueError("return_std=True needs a shrinker that has a posterior.")
+        return self._call("predict", X, *[True] * return_std)
+
+    @available_if(_offers("predict_interval"))
+    def predict_interval(self, X: Any, coverage: float | None = None) -> Array:
+        """Return equal-tailed posterior intervals.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        coverage : float, default=None
+            By default, the estimator's own.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2) or (n_rows, d, 2)
+        """
+        return self._call("predict_interval", X, self.coverage if coverage is None else coverage)
+
+    @available_if(lambda self: self.estimate is not None and _offers("predict_lfsr")(self))
+    def predict_lfsr(self, X: Any) -> Array:
+        """Return the local false sign rates.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, d)
+        """
+        return self._call("predict_lfsr", X)
+
+    @available_if(_offers("predict_exceedance"))
+    def predict_exceedance(self, X: Any, threshold: ArrayLike = 0.0) -> Array:
+        """Return the probability that each true value is above `threshold`.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        threshold : float, default=0.0
+            In the units of the results. Several estimates may have one each.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, d)
+        """
+        return self._call("predict_exceedance", X, threshold)
+
+    @available_if(_offers("sample_posterior"))
+    def sample_posterior(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw the true values from their posteriors.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        n_samples : int, default=1
+            The number of draws for each row.
+        random_state : int, RandomState or None, default=0
+            The seed.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples) or (n_rows, d, n_samples)
+        """
+        return self._call("sample_posterior", X, n_samples, random_state)
+
+    def score(self, X: Any, y: None = None) -> float:
+        """Return minus mean SURE, or for counts and 0/1 outcomes the mean log-likelihood.
+
+        It compares covariates and shrinkers on held-out rows. It cannot compare noise models,
+        such as two values of `df`, since each takes its own as true.
+
+        Parameters
+        ----------
+        X : data frame or dict of arrays
+            It must have the named columns.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        return -mean_over_scored_rows(self._call("_losses", X))
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """Name the columns of :meth:`transform`'s result.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input's columns. By default, those of the training table.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        check_is_fitted(self, "shrinker_")
+        roles, given = (
+            self._reader.roles,
+            self.feature_names_in_ if input_features is None else input_features,
+        )
+        kept = roles.keys if roles.form == "values" else np.asarray(given, dtype=object)
+        return np.fromiter([*kept, *self._added_names()], object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the kind of table that :meth:`transform` returns.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, default=None
+            "default" is the kind that came in. None changes nothing.
+
+        Returns
+        -------
+        self
+        """
+        if transform is not None:
+            check_option("transform", transform, ("default", "pandas", "polars"))
+            self._output = transform
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__().set_output(transform=self._output)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        inputs = tags.input_tags
+        inputs.two_d_array = inputs.positive_only = False
+        inputs.string = inputs.categorical = inputs.dict = True
+        return tags
+
+    def _checked_roles(self, X: Any) -> Roles:
+        check_number("coverage", self.coverage, above=0, below=1)
+        if not isinstance(self.prefix, str):
+            raise ValueError(f"prefix must be a string; got {self.prefix!r}.")
+        roles = Roles.of(self.get_params(deep=False))
+        _frames.require_names(X, roles.columns)
+        return roles
+
+    def _added_names(self) -> list[str]:
+        return result_names(self._reader.roles, self.prefix, hasattr(self, "predict_interval"))
+
+    def _with_results(self, data: Any) -> Any:
+        with in_users_terms(self._reader):
+            columns = result_columns(
+                self._model, self._reader, data, self.coverage, self._added_names()
+            )
+        return _frames.with_columns(data.keys if isinstance(data, Groups) else data, columns)
+
+    def _call(self, method: str, X: Any, *arguments: Any) -> Any:
+        model, array = self._final_step(X)
+        with in_users_terms(self._reader):
+            return getattr(model, method)(array, *arguments)
+
+    def _final_step(self, X: Any) -> tuple[Any, Array]:
+        """What serves these rows, and its input."""
+        check_is_fitted(self, "shrinker_")
+        array, model = self._reader(self._data(X)), self._model
+        is_needed = (
+            isinstance(model, WithFallback) and lacks_covariates(array, model.n_leading).any()
+        )
+        return model if is_needed else self.shrinker_, array
+
+    def _data(self, X: Any) -> Any:
+        roles = self._reader.roles
+        if _frames.is_dask(X) and roles.form == "values":
+            _frames.require_names(X, roles.columns)
+            return _dask.aggregate(X, roles).compute()
+        return _eager(X, roles)
+
+    def _group_labels(self, X: Any) -> list[str]:
+        roles = self._reader.roles
+        columns = _frames.read_columns(self._data(X).keys, roles.names["by"]).values()
+        return [", ".join(parts) for parts in zip(*(each.texts() for each in columns), strict=True)]
+
+
+def _eager(X: Any, roles: Roles) -> Any:
+    table = _frames.in_memory(X, roles.columns)
+    return Groups.of(table, roles) if roles.form == "values" else table
