@@ -81,8 +81,8 @@ class ResidualDisplay(Display):
         bins = np.array_split(np.argsort(self.sigma, kind="stable"), n_bins)
         places = [np.median(self.sigma[rows]) for rows in bins]
         mean, sd = (np.array([f(self.residuals[rows]) for rows in bins]) for f in (np.mean, np.std))
-        ax.plot(places, mean, "o-", color=BLUE, label="Mean (should be 0)")
-        ax.plot(places, mean + sd, "s--", color=ORANGE, label="± standard deviation (should be 1)")
+        ax.plot(places, mean, "o-", color=BLUE, label="Mean")
+        ax.plot(places, mean + sd, "s--", color=ORANGE, label="± standard deviation")
         ax.plot(places, mean - sd, "s--", color=ORANGE)
         reach = max(4.0, 1.1 * np.max(np.abs(mean) + sd))
         ax.set(

@@ -95,7 +95,7 @@ class TuningDisplay(Display):
         ax.set(xlabel=name, ylabel="Held-out loss")
 
     def _draw_surface(self, ax: Axes, across: str, up: str) -> None:
-        from matplotlib.colors import SymLogNorm
+        from matplotlib.colors import PowerNorm
 
         (x_labels, columns, x_chosen), (y_labels, lines, y_chosen) = (
             self._axis(across),
@@ -104,9 +104,10 @@ class TuningDisplay(Display):
         surface = np.full((len(y_labels), len(x_labels)), np.nan)
         surface[lines, columns] = -self._shown["mean_test_score"]
         excess = surface - np.nanmin(surface)
-        # On a linear scale the worst candidates would use up the colours.
-        least = np.min(excess, where=excess > 0, initial=np.nanmax(excess) or 1.0)
-        norm = SymLogNorm(10 ** np.ceil(np.log10(least)), vmin=0, vmax=np.nanmax(excess) or 1.0)
+        # On a linear scale the worst candidates would use up the colours. The median gets half.
+        worst = np.nanmax(excess) or 1.0
+        median = np.clip(np.nanmedian(excess) / worst, np.finfo(float).eps, 0.5)
+        norm = PowerNorm(np.log(0.5) / np.log(median), vmin=0, vmax=worst)
         image = ax.imshow(excess, cmap="cividis", origin="lower", aspect="auto", norm=norm)
         ax.figure.colorbar(image, ax=ax, label="Held-out loss above the best")
         ax.plot(x_chosen, y_chosen, label="Chosen", **_STAR)
@@ -146,6 +147,7 @@ class LeaderboardDisplay(Display):
         ax.errorbar(
             board["risk"], places, xerr=board["difference_se"], fmt="o", color=BLUE, capsize=3
         )
+        ax.locator_params(axis="x", nbins=4)
         pairs = zip(board["name"], board["weight"], strict=True)
         ax.set_yticks(places, [_describe(name, weight) for name, weight in pairs], fontsize="small")
         ax.set(
