@@ -159,16 +159,11 @@ def real_sets(n_splits: int) -> dict[str, tuple[str, list[tuple[np.ndarray, np.n
 
 def total_error(family: str, estimate: np.ndarray, X: np.ndarray, later: np.ndarray) -> np.ndarray:
     """Squared error against the second rate, less that rate's own noise: weighted, and plain."""
-    scored = (X[:, 1] > 0) & (later[:, 1] > 0)
+    is_binomial = family == "binomial"
+    scored = (X[:, 1] > 0) & (later[:, 1] > is_binomial)  # a single trial shows no noise of its own
     count, size = later[scored].T
     rate = count / size
-    noise = rate / size
-    if family == "binomial":  # a single trial shows no noise of its own, so it gets the pooled one
-        squares = count * (1 - rate)
-        noise = (
-            np.where(size > 1, squares / np.maximum(size - 1, 1), squares.sum() / (size - 1).sum())
-            / size
-        )
+    noise = rate * (1 - rate) / (size - 1) if is_binomial else rate / size
     errors = (estimate[scored] - rate) ** 2 - noise
     return np.array([size @ errors, errors.sum()])
 
@@ -189,7 +184,7 @@ def real_errors(family: str, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.n
 if __name__ == "__main__":
     header = ["Setting", "Family", *map(str.capitalize, SHAPES), "10 rows", "50 rows"]
     print_table(
-        "Error over the oracle's, and coverage", header, simulated_lines(parse_runs(__doc__, 4))
+        "Error over the oracle's, and coverage", header, simulated_lines(parse_runs(__doc__, 12))
     )
     lines = (
         [name, *(f"{a:.3f}, {b:.3f}" for a, b in quietly(real_errors, *data).T)]

@@ -68,7 +68,7 @@ def cost_lines() -> Iterator[list[str]]:
         function(model, X)
         seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        yield [f"`{function.__name__}`", f"{seconds:.0f}", f"{peak / 1e6:.0f}"]
+        yield [f"`{function.__name__}`", f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
 
 
 if __name__ == "__main__":
