@@ -45,7 +45,7 @@ def level_lines() -> Iterator[list]:
 def partition(index: int) -> pd.DataFrame:
     random = np.random.default_rng(index)
     mu, se = random.standard_t(3, PARTITION_ROWS), random.uniform(0.1, 2.5, PARTITION_ROWS)
-    return pd.DataFrame({"x": random.normal(mu, se), "se": se, "mu": mu})
+    return pd.DataFrame({"x": random.normal(mu, se), "se": se, "mu": mu, "part": index})
 
 
 def dask_lines(folder: Path) -> Iterator[list]:
@@ -69,7 +69,7 @@ def dask_lines(folder: Path) -> Iterator[list]:
         start = time.perf_counter()
         eb.shrink(dd.read_parquet(source), estimate="x", se="se").to_parquet(folder / "result")
         seconds, peak = time.perf_counter() - start, max(client.run(peak_megabytes).values())
-        first = dd.read_parquet(folder / "result", columns=["shrunk", "mu"]).head(10**7, -1)
+        first = pd.read_parquet(folder / "result", filters=[("part", "<", 10)])
     yield ["Dask", "100,000,000", f"{seconds:.0f}", f"{peak:.0f}", f"{error(first):.5f}"]
 
 
