@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import sklearn_ebshrink as eb
 from benchmarks.common import mse
+from sklearn_ebshrink.plot._inputs import row_labels
 from sklearn_ebshrink.tables import _dask
 from sklearn_ebshrink.tables._roles import Roles
 
@@ -62,7 +63,7 @@ def test_a_large_table_is_fitted_on_a_sample_that_keeps_its_rare_rows(client, mo
     frame.loc[700:719, "kind"], frame.loc[7, "x"] = "rare", 500
     table = dd.from_pandas(frame.sort_values("x", ignore_index=True), npartitions=10)
     model = eb.TableShrinker(estimate="x", se="se", covariates="kind")
-    sample = _dask.sample(table, Roles.of(model.get_params()), len(frame))
+    sample = _dask.sample(table, Roles.of(model.get_params(), list(frame)), len(frame))
     assert len(sample) < 4500
     assert not sample.duplicated().any()
     assert (sample.kind == "rare").sum() == 20
@@ -88,3 +89,12 @@ def test_raw_rows_are_aggregated(client, monkeypatch, is_binary):
     assert_frame_equal(result.iloc[:, :3], expected.iloc[:, :3], check_dtype=False, rtol=1e-12)
     # The folds on which the priors are weighed differ.
     assert (abs(result.shrunk - expected.shrunk) < 0.1 * expected["std"]).all()
+
+
+def test_an_error_names_its_partition_and_plots_find_the_labels():
+    frame = pd.DataFrame({"x": np.arange(40.0), "se": 1.0, "name": [f"n{i}" for i in range(40)]})
+    model = eb.TableShrinker(estimate="x", se="se", shrinker=eb.FayHerriot()).fit(frame)
+    assert row_labels(model, dd.from_pandas(frame, npartitions=4), None) == list(frame.name)
+    frame.loc[23, "se"] = -1
+    with pytest.raises(ValueError, match=r"In partition 2: .* row 3"):
+        model.transform(dd.from_pandas(frame, npartitions=4)).compute(scheduler="sync")

@@ -109,6 +109,23 @@ def test_plots_use_the_tables_labels(ax, make):
     assert "".join(display.labels) == "abab"
 
 
+def test_labels_are_found_among_columns_of_any_kind(ax):
+    columns = {"lfc": [1, 9, -8, 5], "se": [1.0] * 4, "gene": [*"wxyz"]}
+    model = eb.TableShrinker(estimate="lfc", se="se", shrinker=eb.FayHerriot()).fit(columns)
+    twice = pd.DataFrame(np.ones((4, 2)), columns=["z", "z"]).join(pd.DataFrame(columns))
+    for table in (twice, {"run": 7, "tags": [[], [1], [1, 2], []], **columns}):
+        assert "".join(plot.RankingDisplay.from_estimator(model, table, ax=ax).labels) == "xzwy"
+
+
+@pytest.mark.parametrize("labels", [None, "day"])
+def test_groups_are_labelled_by_their_dates(ax, labels):
+    days = pd.date_range("2020-01-01", periods=3, unit="ns").repeat(2)
+    table = pd.DataFrame({"day": days, "y": [0, 1, 9, 10, 5, 6]})
+    model = eb.TableShrinker(values="y", by="day").fit(table)
+    display = plot.RankingDisplay.from_estimator(model, table, top=1, labels=labels, ax=ax)
+    assert list(display.labels) == ["2020-01-02"]
+
+
 def test_plots_of_counts_groups_and_vectors(ax):
     table = pd.DataFrame({"k": [1, 30, 12, 45, 3, 20], "n": [40, 50, 40, 60, 70, 50]}, [*"abcdef"])
     table = table.assign(shop=[*"ppqqrr"], y=[0, 1, 9, 10, 5, 6], s=0.1)

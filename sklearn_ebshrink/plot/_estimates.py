@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -222,11 +223,19 @@ class RankingDisplay(Display):
         if len(ranks) <= 30:
             ax.set_yticks(ranks, [str(label) for label in np.asarray(self.labels)])
         ax.set(xlabel=self.name, ylabel="Highest first", ylim=(len(ranks) + 0.7, 0.3))
+        _shorten_ticks(ax, "x")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+
+def _shorten_ticks(ax: Axes, axis: Literal["x", "both"]) -> None:
+    """The ticks of rare rates would overlap."""
+    with suppress(AttributeError):  # the user's axes may have ticks of another kind
+        ax.ticklabel_format(axis=axis, scilimits=(-3, 5))
 
 
 def _finish_against_raw(ax: Axes, x: Array, name: str) -> None:
     ends = [x.min(), x.max()]
     ax.plot(ends, ends, color=GREY, linewidth=1, zorder=0, label="No shrinkage")
     ax.set(xlabel=f"Raw {name}", ylabel=f"Shrunk {name}")
+    _shorten_ticks(ax, "both")
     ax.legend(loc="upper left")

@@ -5,14 +5,12 @@ from __future__ import annotations
 from numbers import Integral
 from typing import Any
 
-import narwhals.stable.v2 as nw
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.rows import Rows, is_noisy, select
 from .._core.utils.wrappers import final_step, last_step
-from ..tables import TableShrinker
+from ..tables import TableShrinker, first_distinct_texts, read_texts
 
 
 def fitted_model(estimator: Any) -> Any:
@@ -71,29 +69,17 @@ def row_labels(estimator: Any, X: Any, labels: Any) -> Any:
     estimator, table = last_step(estimator, X)
     if labels is not None and not isinstance(labels, str):
         return labels
-    if labels is None and _reads_tables(estimator) and estimator.by is not None:
-        return estimator._group_labels(table)
-    columns = _columns(X)
+    if _reads_tables(estimator) and estimator.by is not None:
+        return estimator._group_labels(table, labels)
     if labels is not None:
-        if labels not in columns:
-            raise ValueError(f"labels names no column: {labels!r} is not in {list(columns)}.")
-        return columns[labels]
-    index = getattr(X, "index", None) if hasattr(X, "iloc") else None
+        return read_texts(X, labels)
+    index = getattr(X, "index", None) if hasattr(X, "iat") else None
     if index is not None and (index.name is not None or index.dtype.kind not in "iu"):
-        return index if index.dtype.kind not in "iu" else [f"{index.name} {n}" for n in index]
-    texts = (c for c in columns.values() if len(c) and all(isinstance(each, str) for each in c))
-    distinct = next((column for column in texts if len(set(column)) == len(column)), None)
+        if index.dtype.kind in "iu":
+            return [f"{index.name} {n}" for n in index]
+        return index.astype(str) if index.dtype.kind in "mM" else index
+    distinct = first_distinct_texts(X)
     return distinct if distinct is not None or index is None else [f"row {n}" for n in index]
-
-
-def _columns(X: Any) -> dict[Any, np.ndarray]:
-    if isinstance(X, dict):
-        return {name: np.asarray(column) for name, column in X.items()}
-    frame = nw.from_native(X, pass_through=True)
-    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    if not isinstance(frame, nw.DataFrame):
-        return {}
-    return {name: frame.get_column(name).to_numpy() for name in frame.columns}
 
 
 def _reads_tables(estimator: Any) -> bool:

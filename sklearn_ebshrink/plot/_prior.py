@@ -12,7 +12,7 @@ from .._core.mixtures.prior import MixturePrior
 from .._core.utils.arrays import Array
 from ..combining import AutoShrinker
 from ._base import BLUE, ORANGE, Display
-from ._inputs import normal_means, ordinary_rows
+from ._inputs import chosen_entry, normal_means, ordinary_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +42,7 @@ class PriorDisplay(Display):
 
         For an ``AutoShrinker``, it is the prior of the candidate with the most weight.
         """
+        name = chosen_entry(estimator, 0, 1)[1]
         estimator, X = normal_means(estimator, X)
         rows = spaced_sample(ordinary_rows(estimator, X), 200_000)
         if isinstance(estimator, AutoShrinker):
@@ -54,13 +55,13 @@ class PriorDisplay(Display):
         if hasattr(estimator, "location_scale"):
             location, scale = estimator._location_scale(rows)
             x, sigma = (rows.x - location) / scale, rows.sigma / scale
-            return cls(estimator.prior_, x, sigma, "Standardised estimate").plot(ax)
+            return cls(estimator.prior_, x, sigma, f"Standardised {name}").plot(ax)
         if rows.covariates.shape[1]:
             x = rows.x - rows.covariates @ estimator.coef_
             return cls(
-                estimator.prior_, x, rows.sigma, "Estimate less the covariates' effect"
+                estimator.prior_, x, rows.sigma, f"Raw {name}, less the covariates' effect"
             ).plot(ax)
-        return cls(estimator.prior_, rows.x, rows.sigma).plot(ax)
+        return cls(estimator.prior_, rows.x, rows.sigma, f"Raw {name}").plot(ax)
 
     def _draw(self, ax: Axes) -> None:
         low, high = np.quantile(self.x, [0.005, 0.995])

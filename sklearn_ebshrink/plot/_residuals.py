@@ -36,8 +36,8 @@ class ResidualDisplay(Display):
 
     If the model is right, the mean is 0 and the standard deviation 1 at every sigma. A mean that
     drifts suggests a sigma that was computed from `x`. A band that is too narrow means that sigma
-    is overstated, and one that flares at small sigma that it came from few replicates. A sigma that
-    is too small in every row cannot be told from signal.
+    is overstated. A sigma that is too small cannot be told from signal, so few replicates hardly
+    show.
 
     Parameters
     ----------

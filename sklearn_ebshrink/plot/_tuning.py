@@ -137,7 +137,8 @@ class LeaderboardDisplay(Display):
             getattr(estimator, "shrinker_", None) or getattr(estimator, "counts", None) or estimator
         )
         if not hasattr(estimator, "leaderboard_"):
-            raise ValueError(f"{type(estimator).__name__} has no leaderboard. Try AutoShrinker.")
+            name = type(estimator).__name__.replace("GroupRule", "The rule for raw numbers")
+            raise ValueError(f"{name} has no leaderboard. Try AutoShrinker.")
         return cls(estimator.leaderboard_).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

@@ -1,6 +1,7 @@
 """Shrinking the user's own table, by the names of its columns."""
 
+from ._frames import first_distinct_texts, read_texts
 from ._shrink import shrink
 from ._shrinker import TableShrinker
 
-__all__ = ["TableShrinker", "shrink"]
+__all__ = ["TableShrinker", "first_distinct_texts", "read_texts", "shrink"]

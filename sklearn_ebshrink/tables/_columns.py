@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Number
@@ -18,8 +19,14 @@ _DAY = np.timedelta64(1, "D")
 _WRITTEN_NUMBER = re.compile(r"\s*[-+<>$€£]*\s*\.?\d[\d,.]*(e[-+]?\d+)?\s*%?\s*", re.IGNORECASE)
 # Whole numbers, and those with several dots, may be postcodes or versions. These marks are not.
 _QUANTITY_MARK = re.compile(r"[%,$€£]|^[^.]*\.\d[^.]*$")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
+_WRITTEN_DATE = re.compile(
+    r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)\b(?![-/])"
+)
 # A text column is one of numbers if this share of its rows read as such. The rest may be "n/a".
 _WRITTEN_SHARE = 0.5
+_DATES_FIX = "Convert the column to dates, with NaT or null for those that are missing."
+_LABELS_HINT = " If they are labels, give the column a categorical type."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,8 @@ class Column:
             series := nw.from_native(given, series_only=True, pass_through=True), nw.Series
         ):
             return Column.of_series(name, series)
+        if hasattr(given, "isna") and hasattr(given, "dtype"):  # one of pandas' own arrays
+            return Column.of_array(name, nw.dependencies.get_pandas().Series(given))
         values = np.asarray(with_nan_for_missing(given))
         if values.dtype.kind == "U" and not isinstance(given, np.ndarray):
             values = np.array(given, dtype=object)  # or NaN would have become "nan"
@@ -69,9 +78,13 @@ class Column:
 
     @property
     def holds_times(self) -> bool:
-        return self.present.dtype.kind in "mM" or self._starts_with(
-            datetime.date | datetime.timedelta
-        )
+        if self.present.dtype.kind in "mM" or not len(self.present):
+            return self.present.dtype.kind in "mM"
+        first = self.present[0]
+        if isinstance(first, str):
+            return bool(_ISO_DATE.fullmatch(first))
+        is_period = hasattr(first, "start_time")
+        return is_period or isinstance(first, datetime.date | datetime.time | datetime.timedelta)
 
     @property
     def holds_labels(self) -> bool:
@@ -95,9 +108,12 @@ class Column:
             return self._spread(np.empty(0), np.nan)
         if not self.holds_times:
             self._fail(0, "no date or time", "It held those in fit. Convert it in the same way.")
-        if times.dtype == object:
-            is_span = isinstance(times[0], datetime.timedelta)
-            times = np.array(list(map(_in_utc, times)), "m8[us]" if is_span else "M8[us]")
+        if times.dtype.kind not in "mM":
+            plain = list(map(_plain_time, times))
+            if None in plain:
+                self._fail(plain.index(None), "no date or time", _DATES_FIX)
+            is_span = isinstance(plain[0], datetime.timedelta)
+            times = np.array(plain, "m8[us]" if is_span else "M8[us]")
         spans = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
         return self._spread(spans / _DAY, np.nan)
 
@@ -106,7 +122,11 @@ class Column:
         """The sorted labels, and each row's position among them. Missing rows come after all."""
         if self.present.dtype != object:
             distinct, codes = np.unique(self.present, return_inverse=True)
+            if distinct.dtype.kind in "mM":  # nanoseconds would become plain integers
+                distinct = distinct.astype(f"{distinct.dtype.kind}8[us]")
             return distinct.tolist(), self._spread(codes, len(distinct))
+        if not self._starts_with(Hashable) and len(self.present):
+            self._fail(0, "no single value", "Give each part a column of its own.")
         try:
             labels = sorted(set(self.present))
         except TypeError:  # numbers beside text
@@ -117,15 +137,21 @@ class Column:
 
     def texts(self) -> list[str]:
         labels, codes = self.coded
-        return np.array([*map(str, labels), "missing"], dtype=object)[codes].tolist()
+        texts = [str(label).removesuffix(" 00:00:00") for label in labels]
+        return np.array([*texts, "missing"], dtype=object)[codes].tolist()
 
     def positions_in(self, known: dict[Any, int]) -> Indices:
         """None stands for a missing label. An unknown one gets -1."""
         labels, codes = self.coded
+        were_text = {isinstance(label, str) for label in known if label is not None}
+        if labels and were_text and were_text.isdisjoint(isinstance(each, str) for each in labels):
+            example = next(label for label in known if label is not None)
+            fix = f"In fit it held labels such as {example!r}. Convert it in the same way."
+            self._fail(0, "of another type", fix)
         return np.array([known.get(label, -1) for label in [*labels, None]])[codes]
 
     def reject_written_numbers(self) -> None:
-        """As categories, they would silently lose their order."""
+        """As categories, numbers and dates would silently lose their order."""
         if self.is_categorical:
             return
         labels, codes = self.coded
@@ -133,8 +159,10 @@ class Column:
         marked = [i for i in np.flatnonzero(written) if _QUANTITY_MARK.search(str(labels[i]))]
         codes = codes[~self.missing]
         if marked and written[codes].mean() >= _WRITTEN_SHARE:
-            hint = " If they are labels, give the column a categorical type."
-            self._fail_on_text(int(np.isin(codes, marked).argmax()), hint)
+            self._fail_on_text(int(np.isin(codes, marked).argmax()), _LABELS_HINT)
+        is_date = np.array([bool(_WRITTEN_DATE.match(str(each))) for each in labels])[codes]
+        if is_date.mean() >= _WRITTEN_SHARE:
+            self._fail(int(is_date.argmax()), "text, not a date", _DATES_FIX + _LABELS_HINT)
 
     def reject(self, bad: Mask, problem: str, fix: str) -> None:
         if (bad := bad[~self.missing]).any():
@@ -179,6 +207,17 @@ def _parses(value: Any) -> bool:
     return True
 
 
-def _in_utc(time: Any) -> Any:
-    has_zone = getattr(time, "tzinfo", None) is not None
-    return time.astimezone(datetime.UTC).replace(tzinfo=None) if has_zone else time
+def _plain_time(time: Any) -> datetime.date | datetime.timedelta | None:
+    """In UTC. A time of day is the span since midnight, and a period is its start."""
+    if isinstance(time, str):
+        try:
+            time = datetime.datetime.fromisoformat(time)
+        except ValueError:
+            return None
+    if isinstance(time, datetime.time):
+        day = datetime.datetime.min
+        return datetime.datetime.combine(day, time, tzinfo=None) - day
+    time = getattr(time, "start_time", time)
+    if isinstance(time, datetime.datetime) and time.tzinfo is not None:
+        return time.astimezone(datetime.UTC).replace(tzinfo=None)
+    return time if isinstance(time, datetime.date | datetime.timedelta) else None

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Indices
 from .._stored import Stored
 from ._columns import Column
 from ._level_effects import LevelEffects, Observations
+from ._level_noise import levels_carry_noise
 
-# Levels get a column each if they are this few, and have this many rows on average.
-_MAX_LEVELS, _ROWS_PER_LEVEL = 30, 3
+# Levels get a column each if there are at most this many, with at least this many rows in the
+# median one. A column adds its level's noise, which pooling avoids, but pooling needs many levels.
+_MAX_LEVELS, _ROWS_PER_LEVEL = 30, 10
+_FEW_LEVELS, _ROWS_PER_FEW_LEVELS = 5, 3
 # With this many rows, or this share of a small table, being missing is a value of its own.
 _ENOUGH_MISSING, _ENOUGH_MISSING_SHARE = 30, 0.2
 
@@ -55,8 +58,10 @@ class Categories(Stored):
     positions: dict[Any, int]
 
     @staticmethod
-    def of(column: Column, enough_rows: float) -> Categories:
-        labels = column.coded[0] + [None] * bool(column.missing.sum() >= enough_rows)
+    def of(column: Column, sizes: Indices, enough_rows: float) -> Categories:
+        # A level's only row would be its own centre, and so stay unshrunk.
+        labels = [label for label, size in zip(column.coded[0], sizes, strict=True) if size > 1]
+        labels += [None] * bool(column.missing.sum() >= enough_rows)
         return Categories(column.name, {label: index for index, label in enumerate(labels)})
 
     @property
@@ -75,10 +80,12 @@ class Covariates(Stored):
     family: str | None
 
     @staticmethod
-    def of(columns: Sequence[Column], leading: Array, family: str | None) -> Covariates:
+    def of(
+        columns: Sequence[Column], leading: Array, family: str | None, prefers_columns: bool
+    ) -> Covariates:
         """`leading` holds the estimates and standard errors, or the counts of a `family`."""
         enough_rows = max(min(_ENOUGH_MISSING, _ENOUGH_MISSING_SHARE * len(leading)), 1)
-        max_levels = min(_MAX_LEVELS, max(len(leading) / _ROWS_PER_LEVEL, 2))
+        informative = np.isfinite(leading[:, :2]).all(axis=1) & (leading[:, 1] > 0)
         plain: list[Numbers | Categories] = []
         many = []
         for column in columns:
@@ -86,8 +93,10 @@ class Covariates(Stored):
                 plain.append(Numbers.of(column, enough_rows))
                 continue
             column.reject_written_numbers()
-            if len(column.coded[0]) <= max_levels:
-                plain.append(Categories.of(column, enough_rows))
+            labels, codes = column.coded
+            sizes = np.bincount(codes[informative], minlength=len(labels) + 1)[:-1]
+            if _deserve_columns(sizes[sizes > 0], prefers_columns):
+                plain.append(Categories.of(column, sizes, enough_rows))
             else:
                 many.append(column)
         if not many:
@@ -96,6 +105,13 @@ class Covariates(Stored):
         rows = Observations(leading[:, :2], family, others)
         pooled = tuple(LevelEffects.of(column, rows, enough_rows) for column in many)
         return Covariates(tuple(plain), pooled, family)
+
+    def leaking(self, columns: Mapping[Any, Column], leading: Array) -> list[Any]:
+        """Those whose levels carry the noise. The estimators' check sees single columns."""
+        rows = Observations(leading[:, :2], self.family, leading[:, :0])
+        names = [each.name for each in self.plain if isinstance(each, Categories)]
+        names += [each.name for each in self.pooled]
+        return [name for name in names if levels_carry_noise(columns[name].coded[1], rows)]
 
     @property
     def sources(self) -> list[Any]:
@@ -107,3 +123,12 @@ class Covariates(Stored):
         others = np.hstack([leading[:, :0], *(each(columns[each.name]) for each in self.plain)])
         rows = Observations(leading[:, :2], self.family, others)
         return np.hstack([others, *(each(columns[each.name], rows) for each in self.pooled)])
+
+
+def _deserve_columns(sizes: Indices, prefers_columns: bool) -> bool:
+    if len(sizes) > _MAX_LEVELS or sizes.max(initial=0) < 2:
+        return False
+    if prefers_columns or len(sizes) <= 2:
+        return True
+    least = _ROWS_PER_FEW_LEVELS if len(sizes) <= _FEW_LEVELS else _ROWS_PER_LEVEL
+    return bool(np.median(sizes) >= least)

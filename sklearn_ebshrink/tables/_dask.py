@@ -12,7 +12,7 @@ import numpy as np
 from .._core.data.sampling import evenly_scattered, spaced_positions
 from .._core.noise.groups import N_FOLDS, GroupMoments
 from .._core.utils.arrays import Array, Indices, Mask
-from ._frames import read_columns
+from ._frames import in_partition, read_columns
 from ._groups import Groups, distinct_rows
 from ._roles import FAMILIES, Roles
 
@@ -96,18 +96,11 @@ def _concat(frames: Sequence[Any]) -> Any:
     return pd.concat([f for f in frames if len(f)] or frames[:1], ignore_index=True).astype(types)
 
 
-def _in_partition(index: int, work: Callable[[], Any]) -> Any:
-    try:
-        return work()
-    except ValueError as error:
-        raise ValueError(f"In partition {index}: {error}") from error
-
-
 def _split(roles: Roles, share: float, rows: Any, index: int) -> tuple[_Part, _Part]:
     # An even scatter represents a sorted table better than independent draws do.
     part = _Part(rows, (evenly_scattered(len(rows)) + np.random.default_rng(index).random()) % 1)
     is_drawn = part.priority < share
-    return part[is_drawn], part[~is_drawn & _in_partition(index, lambda: _is_rare(roles, part))]
+    return part[is_drawn], part[~is_drawn & in_partition(index, lambda: _is_rare(roles, part))]
 
 
 def _merge_rare(roles: Roles, parts: list[_Part]) -> _Part:
@@ -181,7 +174,7 @@ def _rank_within(codes: Indices, priority: Array) -> Indices:
 
 
 def _gather(roles: Roles, rows: Any, index: int) -> Groups:
-    groups = _in_partition(index, lambda: Groups.of(rows, roles))
+    groups = in_partition(index, lambda: Groups.of(rows, roles))
     size, fold = (
         len(groups.keys),
         np.random.default_rng(index).integers(N_FOLDS, size=len(groups.values)),

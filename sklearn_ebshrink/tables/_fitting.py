@@ -1,32 +1,22 @@
-"""Fitting the estimator that the roles call for, with messages in the user's terms."""
+"""Fitting the estimator that the roles call for."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from sklearn.base import clone
 
-from .._core.data.table import with_labels
-from .._core.noise.check import check_name
 from .._core.noise.exemption import exempting
 from .._core.utils.arrays import Array
-from .._core.utils.warn import Deferred, deferred_warnings, warn_caller
+from .._core.utils.warn import deferred_warnings, warn_caller
 from ..combining import ShrinkageEncoder
 from ..exceptions import NoiseModelWarning, NoSignalWarning
 from ._fallback import WithFallback
 from ._groups import Groups
+from ._messages import describe_leak, doubts_about_roles, in_users_terms, reworded
 from ._reading import Reader, require_replicates
 from ._report import Report, describe_error, describe_model, describe_rows
 from ._roles import Roles
-
-# The estimators' advice names classes. This says how to reach each through the roles.
-_ROLES_FOR = {
-    "StabilizedShrinker": "n=",
-    "ModeratedShrinker": "df=",
-    "AutoCountShrinker": "successes= with trials=, or events= with exposure=",
-}
 
 
 def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader, Any, Report]:
@@ -34,12 +24,14 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader,
 
     `n_rows` is zero, or the length of the table that `data` was drawn from.
     """
-    is_binary, n_missing = False, 0
+    is_binary = False
     if isinstance(data, Groups):
         require_replicates(roles, data)
         is_binary = data.is_binary and getattr(given, "target_type", None) != "continuous"
-        n_rows, n_missing = int(data.moments.count.sum()) + data.n_missing, data.n_missing
+        n_rows = int(data.moments.count.sum()) + data.n_missing
+    doubts = doubts_about_roles(roles, data)
     is_encoder = isinstance(data, Groups) and isinstance(given, ShrinkageEncoder | None)
+    dropped: list[Any] = []
     with deferred_warnings() as warnings:
         if is_encoder and not roles.covariates:
             main = data.fit_rule(is_binary, getattr(given, "random_state", 0))
@@ -51,34 +43,53 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader,
                 )
                 warn_caller(message, NoSignalWarning)
         else:
-            main = roles.estimator(given, is_binary)
-            reader = Reader.of(roles, data, main)
-            X = reader(data)
-            with in_users_terms(reader), exempting(reader.pooled_positions):
-                model = _with_fallback(
-                    main.fit(X), X, reader, roles.estimator(None, bool(reader.family))
-                )
-    checks = [(_reworded(text, reader), kind) for text, kind in warnings] + _check_names(roles)
-    for check in checks:
+            main, reader, X = _fit_without_leaks(roles, data, roles.estimator(given, is_binary))
+            dropped = [name for name in roles.covariates if name not in reader.sources]
+            with in_users_terms(reader):
+                model = _with_fallback(main, X, reader, roles.estimator(None, bool(reader.family)))
+    checks = [(reworded(text, reader), kind) for text, kind in warnings]
+    checks += [(text, NoiseModelWarning) for text in doubts]
+    # A covariate that was dropped does no harm.
+    is_in_doubt = any(issubclass(kind, NoiseModelWarning) for _, kind in checks)
+    checks += [(describe_leak(name, roles), NoiseModelWarning) for name in dropped]
+    for check in dict.fromkeys(checks):
         warn_caller(*check)
     with deferred_warnings():
         report = Report(
             describe_model(main, reader),
-            describe_error(main, X, roles.measured, _is_in_doubt(main, checks)),
-            describe_rows(main, reader, X, n_rows or len(X), n_missing),
-            tuple(text for text, _ in checks),
+            describe_error(main, X, roles.measured, is_in_doubt),
+            describe_rows(main, reader, data, X, n_rows or len(X)),
+            tuple(dict(checks)),
         )
     return reader, model, report
 
 
-@contextmanager
-def in_users_terms(reader: Reader) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        if (message := with_labels(str(error), reader.labels)) == str(error):
-            raise
-        raise ValueError(message) from error
+def _fit_without_leaks(roles: Roles, data: Any, estimator: Any) -> tuple[Any, Reader, Array]:
+    """The estimator leaves out only the levels that leak most, so a covariate is dropped whole."""
+    covariates = list(roles.covariates)
+    while True:
+        model = clone(estimator)
+        reader = Reader.of(roles, data, model, covariates)
+        X = reader(data)
+        with in_users_terms(reader), exempting(reader.pooled_positions):
+            with deferred_warnings() as warnings:
+                leaking = reader.leaking(data) or _at_fault(model.fit(X), reader)
+            if not leaking:
+                for warning in warnings:
+                    warn_caller(*warning)
+                return model, reader, X
+        covariates = [name for name in covariates if name not in leaking]
+
+
+def _at_fault(model: Any, reader: Reader) -> list[Any]:
+    """The covariates of which the fit left out a column."""
+    model = getattr(model, "shrinker_", model)
+    return [
+        reader.sources[column - getattr(model, "_first_covariate", 2)]
+        for finding in getattr(model, "diagnostics_", ())
+        if finding["check"].startswith("covariate")
+        for column in finding["columns"]
+    ]
 
 
 def _with_fallback(main: Any, X: Array, reader: Reader, default: Any) -> Any:
@@ -90,33 +101,3 @@ def _with_fallback(main: Any, X: Array, reader: Reader, default: Any) -> Any:
             return WithFallback(main, clone(main).fit(leading))
         except ValueError:  # a parameter of the user's speaks of the covariates
             return WithFallback(main, default.fit(leading))
-
-
-def _reworded(message: str, reader: Reader) -> str:
-    advice = message.partition(":")[2]
-    roles = [
-        role
-        for name, role in _ROLES_FOR.items()
-        if name in advice and role.partition("=")[0] not in reader.roles
-    ]
-    return with_labels(message, reader.labels) + f" Here, name {'; or '.join(roles)}." * bool(roles)
-
-
-def _check_names(roles: Roles) -> Deferred:
-    return [
-        (
-            f"Column {name!r} is named like a variance or a p-value, but se= reads it as a "
-            "standard error. For a variance, name it in variance=.",
-            NoiseModelWarning,
-        )
-        for name in roles.names.get("se", ())
-        if check_name([None, name])
-    ]
-
-
-def _is_in_doubt(model: Any, checks: Deferred) -> bool:
-    """A covariate that was at fault has been left out, and so does no harm."""
-    n_mended = sum(
-        each["check"].startswith("covariate") for each in getattr(model, "diagnostics_", ())
-    )
-    return sum(issubclass(kind, NoiseModelWarning) for _, kind in checks) > n_mended

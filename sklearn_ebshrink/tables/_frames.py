@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -64,7 +65,33 @@ def read_columns(table: Any, names: Sequence[Any]) -> dict[Any, Column]:
     columns = {name: Column.of_array(name, table[name]) for name in names}
     if len({*(lengths := {name: len(each) for name, each in columns.items()}).values()}) > 1:
         raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")
+    series = [name for name in names if nw.dependencies.is_pandas_series(table[name])]
+    for name in series[1:]:
+        if not table[name].index.equals(table[series[0]].index):
+            raise ValueError(
+                f"Columns {series[0]!r} and {name!r} have different indexes. Align them with "
+                "pandas.DataFrame(table), or pass arrays to pair the rows by position."
+            )
     return columns
+
+
+def read_texts(table: Any, name: Any) -> list[str]:
+    return read_columns(in_memory(table, [name]), [name])[name].texts()
+
+
+def first_distinct_texts(table: Any) -> list[str] | None:
+    """Those of the first column that could name the rows. The others may hold anything."""
+    if not (isinstance(table, Mapping) or hasattr(table, "collect") or hasattr(table, "columns")):
+        return None
+    for name in column_names(table):
+        try:
+            column = read_columns(in_memory(table, [name]), [name])[name]
+        except (ValueError, TypeError):
+            continue
+        is_text = not column.missing.any() and all(isinstance(v, str) for v in column.present)
+        if is_text and len(set(column.present)) == len(column):
+            return column.present.tolist()
+    return None
 
 
 def take(table: Any, names: Sequence[Any], rows: Indices) -> Any:
@@ -79,7 +106,10 @@ def with_columns(table: Any, new: Mapping[str, np.ndarray]) -> Any:
     if isinstance(table, Mapping):
         return {**table, **new}
     if nw.dependencies.is_pandas_dataframe(table):
-        return table.assign(**new)
+        table, padding = table.copy(), ("",) * (table.columns.nlevels - 1)
+        for name, values in new.items():
+            table[(name, *padding) if padding else name] = values
+        return table
     frame = nw.from_native(table, eager_only=True)
     added = [nw.new_series(name, new[name], backend=frame.implementation) for name in new]
     return frame.with_columns(
@@ -90,7 +120,7 @@ def with_columns(table: Any, new: Mapping[str, np.ndarray]) -> Any:
 def lazily(function: Callable[[Any], Any], table: Any) -> Any:
     """Apply a function that keeps the rows of eager tables."""
     if is_dask(table):
-        return table.map_partitions(function, meta=function(table._meta))
+        return table.map_partitions(partial(_on_partition, function), meta=function(table._meta))
     if not is_lazy_polars(table):
         return function(table)
     # A pushed filter or projection could name the new columns, or drop those that they need.
@@ -98,6 +128,14 @@ def lazily(function: Callable[[Any], Any], table: Any) -> Any:
     return table.map_batches(
         function, schema=schema, predicate_pushdown=False, projection_pushdown=False
     )
+
+
+def in_partition(index: int | None, work: Callable[[], Any]) -> Any:
+    """Rows are counted within a partition, so an error must say which."""
+    try:
+        return work()
+    except ValueError as error:
+        raise ValueError(f"In partition {index}: {error}") from error
 
 
 def converted(table: Any, library: str) -> Any:
@@ -112,6 +150,10 @@ def converted(table: Any, library: str) -> Any:
     return frame.to_pandas() if library == "pandas" else frame.to_polars()
 
 
+def _on_partition(function: Callable[[Any], Any], rows: Any, partition_info: Any = None) -> Any:
+    return in_partition((partition_info or {}).get("number"), partial(function, rows))
+
+
 def _frame(table: Any, names: Sequence[Any]) -> nw.DataFrame[Any]:
     if nw.dependencies.is_pandas_dataframe(table):  # whose other names may repeat
         return nw.from_native(table[list(names)], eager_only=True)
@@ -123,7 +165,10 @@ def _polars_column(table: Any, name: str) -> Any:
     return nw.get_native_namespace(nw.from_native(table)).nth(column_names(table).index(name))
 
 
-def _as_array(values: Any) -> np.ndarray:
+def _as_array(values: Any) -> Any:
+    if hasattr(values, "isna"):  # NumPy would turn pandas' nullable integers into floats
+        array = getattr(values, "array", values)
+        return array.to_numpy() if isinstance(values.dtype, np.dtype) else array
     return (
         np.array(values, dtype=object)
         if isinstance(values, list | tuple)

@@ -63,8 +63,8 @@ def distinct_rows(table: Any, roles: Roles, n_rows: int) -> tuple[Any, Indices]:
             row = differs.argmax()
             raise ValueError(
                 f"Column {name!r} differs between rows {first[group[row]]} and {row}, which are in "
-                "one group. With by=, a covariate describes the group: aggregate it, or add it to "
-                "by=."
+                "one group. With by=, a covariate describes the group: aggregate it, or move it "
+                "from covariates= to by=."
             )
     return take(table, roles.keys, first), group
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,18 +35,19 @@ class Reader(Stored):
     needs_binary: bool = False
 
     @staticmethod
-    def of(roles: Roles, data: Any, estimator: Any) -> Reader:
+    def of(roles: Roles, data: Any, estimator: Any, covariates: Sequence[Any]) -> Reader:
+        """It uses only these of the named `covariates`."""
         family = getattr(estimator, "family", None)
         reader = Reader(roles, family, needs_binary=isinstance(data, Groups) and bool(family))
         if isinstance(data, Groups) and not family:
             reader = replace(reader, noise=GroupNoise.of(data.moments, "pooled"))
-        if not roles.covariates:
+        if not covariates:
             return reader
         leading, columns = reader._leading(data)
-        encoders = Covariates.of([columns[name] for name in roles.covariates], leading, family)
-        if encoders.pooled and isinstance(
-            getattr(estimator, "shrinker", None) or estimator, RegressorShrinker
-        ):
+        inner = getattr(estimator, "shrinker", None) or estimator
+        is_regressor = isinstance(inner, RegressorShrinker)
+        encoders = Covariates.of([columns[n] for n in covariates], leading, family, is_regressor)
+        if encoders.pooled and is_regressor:
             raise ValueError(
                 f"Column {encoders.pooled[0].name!r} has too many levels for RegressorShrinker, "
                 "which could read a row's own value from its level's mean. Use the default."
@@ -73,6 +75,12 @@ class Reader(Stored):
         """Among the covariates, of which they are the last."""
         width = sum(each.width for each in self.covariates.pooled) if self.covariates else 0
         return tuple(range(len(self.sources) - width, len(self.sources)))
+
+    def leaking(self, data: Any) -> list[Any]:
+        if not self.covariates:
+            return []
+        leading, columns = self._leading(data)
+        return self.covariates.leaking(columns, leading)
 
     def __call__(self, data: Any) -> Array:
         leading, columns = self._leading(data)

@@ -14,6 +14,8 @@ from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
 from ..combining import GroupRule
 from ._fallback import lacks_covariates
+from ._frames import read_columns
+from ._groups import Groups
 from ._reading import Reader
 
 _LINE_WIDTH, _LISTED_ROWS = 88, 5
@@ -61,7 +63,10 @@ def describe_model(model: Any, reader: Reader) -> str:
         )
     if reader.covariates and model._uses_covariates:
         pooled = {each.name for each in reader.covariates.pooled}
-        names = (f"{n!r}{' (its levels are pooled)' * (n in pooled)}" for n in roles.covariates)
+        names = (
+            f"{n!r}{' (its levels are pooled)' * (n in pooled)}"
+            for n in dict.fromkeys(reader.sources)
+        )
         text += f" The covariates are {', '.join(names)}."
     return text + " It has no posterior, so it gives no uncertainty." * (
         not hasattr(model, "predict_interval")
@@ -93,10 +98,14 @@ def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bo
     return f"The share of squared error removed is probably {shares}, judged by {source}."
 
 
-def describe_rows(model: Any, reader: Reader, X: Array, n_rows: int, n_missing: int) -> str:
-    """`n_rows` counts the whole table's, and `n_missing` the raw rows that have no value."""
-    is_grouped = reader.roles.form == "values"
-    text = f"{n_rows:,} in {len(X):,} groups." if is_grouped else f"{n_rows:,}."
+def describe_rows(model: Any, reader: Reader, data: Any, X: Array, n_rows: int) -> str:
+    """`n_rows` counts the whole table's."""
+    text, n_missing = f"{n_rows:,}.", 0
+    if is_grouped := isinstance(data, Groups):
+        text, n_missing = f"{n_rows:,} in {len(X):,} groups.", data.n_missing
+        labels = read_columns(data.keys, reader.roles.names["by"]).values()
+        if unlabelled := data.moments.count[np.any([c.missing for c in labels], axis=0)].sum():
+            text += f" A missing label, which {unlabelled:,} have, is a label like any other."
     if is_sampled := not is_grouped and len(X) < n_rows:
         text += f" The fit used a sample of {len(X):,}, to which these counts refer."
     noun = "group" if is_grouped else "row"

@@ -22,6 +22,7 @@ def result_names(roles: Roles, prefix: str, has_posterior: bool) -> list[str]:
 
 def check_free(table: Any, roles: Roles, names: list[str]) -> None:
     kept = roles.keys if roles.form == "values" else column_names(table)
+    kept = [name[0] if isinstance(name, tuple) else name for name in kept]  # a pandas MultiIndex
     if taken := [name for name in names if name in kept]:
         raise ValueError(
             f"The table already has {', '.join(map(repr, taken))}, which the results would "

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import clone
 
@@ -44,13 +45,21 @@ class Roles(Stored):
     constants: dict[str, float]
 
     @staticmethod
-    def of(parameters: Mapping[str, Any]) -> Roles:
+    def of(parameters: Mapping[str, Any], columns: Sequence[Any]) -> Roles:
+        """`columns` are the names in the table."""
         names, constants = {}, {}
         for role in ROLES:
             given = parameters[role]
             if role in _CONSTANT_ROLES and isinstance(given, Real):
+                if isinstance(given, Integral) and given in columns:
+                    raise ValueError(
+                        f"{role}={given} could be a number or the column of that name. Write "
+                        f"{role}=[{given}] for the column, or {role}={given}.0 for the number."
+                    )
                 check_number(role, given, above=0)
                 constants[role] = float(given)
+            elif isinstance(given, tuple) and given in columns:  # of a pandas MultiIndex
+                names[role] = (given,)
             elif given is not None and (listed := _listed(role, given)):
                 names[role] = listed
         roles = Roles(names, constants)
@@ -197,7 +206,7 @@ class Roles(Stored):
 
 def _listed(role: str, given: Any) -> tuple[Any, ...]:
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if hasattr(given, "to_frame") and hasattr(given, "index"):
+    if nw.dependencies.is_into_series(given):
         names = ([],)  # the values of a column, whose name was meant
     if not all(isinstance(name, Hashable) and not isinstance(name, float) for name in names):
         raise ValueError(

@@ -20,8 +20,9 @@ from .._core.utils.parameters import check_flag, check_number, check_option
 from . import _dask, _frames
 from ._docs import PARAMETERS
 from ._fallback import WithFallback, lacks_covariates
-from ._fitting import fit_table, in_users_terms
+from ._fitting import fit_table
 from ._groups import Groups
+from ._messages import in_users_terms
 from ._results import check_free, result_columns, result_names
 from ._roles import Roles
 
@@ -361,7 +362,7 @@ class TableShrinker(TableTransformer, auto_wrap_output_keys=None):  # type: igno
         check_number("coverage", self.coverage, above=0, below=1)
         if not isinstance(self.prefix, str):
             raise ValueError(f"prefix must be a string; got {self.prefix!r}.")
-        roles = Roles.of(self.get_params(deep=False))
+        roles = Roles.of(self.get_params(deep=False), _frames.column_names(X))
         _frames.require_names(X, roles.columns)
         return roles
 
@@ -396,9 +397,13 @@ class TableShrinker(TableTransformer, auto_wrap_output_keys=None):  # type: igno
             return _dask.aggregate(X, roles).compute()
         return _eager(X, roles)
 
-    def _group_labels(self, X: Any) -> list[str]:
+    def _group_labels(self, X: Any, name: Name = None) -> list[str]:
+        """From the columns of `by`, or from the one that is named."""
         roles = self._reader.roles
-        columns = _frames.read_columns(self._data(X).keys, roles.names["by"]).values()
+        if name is not None and name not in roles.keys:
+            raise ValueError(f"With by=, labels must name one of {roles.keys}; got {name!r}.")
+        names = roles.names["by"] if name is None else [name]
+        columns = _frames.read_columns(self._data(X).keys, names).values()
         return [", ".join(parts) for parts in zip(*(each.texts() for each in columns), strict=True)]
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import sklearn_ebshrink as eb
 from benchmarks.common import mse
 from benchmarks.tables import with_levels
+from sklearn_ebshrink.tables._level_effects import Observations
+from sklearn_ebshrink.tables._level_noise import levels_carry_noise
 
 ROLES = {"estimate": "x", "se": "se"}
 
@@ -76,3 +78,106 @@ def test_dates_are_days_and_whole_numbers_in_text_are_labels():
     result = eb.shrink(table, **ROLES, covariates=["date", "level"], shrinker=eb.FayHerriot())
     X = np.column_stack([table[["x", "se", "days"]], pd.get_dummies(table.level)])
     assert_allclose(result.shrunk, eb.FayHerriot().fit(X).predict(X), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda dates: dates.dt.strftime("%Y-%m-%d"),
+        lambda dates: dates.dt.strftime("%Y-%m-%dT%H:%M:%S+02:00"),
+        lambda dates: dates.dt.to_period("D"),
+        lambda dates: (dates[0] + (dates - dates[0]) / 1000).dt.time,
+    ],
+)
+def test_every_spelling_of_time_keeps_its_order(spell):
+    table = with_levels(200, 4).assign(days=np.arange(200), x=lambda t: t.x + t.days / 20)
+    table["date"] = spell(pd.Timestamp("2001") + pd.to_timedelta(table.days, "D"))
+    result = eb.shrink(table, **ROLES, covariates="date", shrinker=eb.FayHerriot())
+    assert_allclose(result[["shrunk"]], eb.FayHerriot().fit_transform(table[["x", "se", "days"]]))
+
+
+@pytest.mark.parametrize(
+    ("texts", "problem"),
+    [
+        (["3/4/2020", "4/4/2020"], "'3/4/2020' in row 0"),
+        (["2020-04-03", "soon"], "'soon' in row 1"),
+        (["soon", "2020-04-03"], "'2020-04-03' in row 1"),
+    ],
+)
+def test_dates_that_cannot_be_read_are_not_taken_for_labels(texts, problem):
+    with pytest.raises(ValueError, match=f"{problem}.*Convert the column to dates"):
+        eb.shrink(with_levels(40, 4).assign(date=texts * 20), **ROLES, covariates="date")
+
+
+@pytest.mark.parametrize("n_levels", [4, 100])
+def test_labels_of_another_type_are_not_taken_for_new_ones(n_levels):
+    table = with_levels(400, n_levels)
+    model = eb.TableShrinker(**ROLES, covariates="level", shrinker=eb.FayHerriot()).fit(table)
+    with pytest.raises(ValueError, match=r"'level'.*another type.*labels such as '0'"):
+        model.predict(table.astype({"level": int}))
+
+
+@pytest.mark.parametrize("n_lone", [1, 25, 35])
+def test_lone_categories_are_still_shrunk(n_lone):
+    table = with_levels(1000, 3, level_sd=0)
+    table.loc[: n_lone - 1, "level"] = [f"lone {row}" for row in range(n_lone)]
+    lone, plain = (eb.shrink(table, **ROLES, covariates=c)[:n_lone] for c in ("level", None))
+    # Pooled, they share one coefficient, whose error is a chi-squared over their number.
+    assert mse(lone.shrunk, plain.shrunk) < min(6.6 / n_lone, 0.25) * mse(lone.x, plain.shrunk)
+
+
+def test_a_category_without_any_estimate_gets_the_fit_without_covariates():
+    table = with_levels(200, 3, level_sd=5)
+    table.loc[:9, ["se", "level"]] = np.inf, "unsampled"
+    results = (
+        eb.shrink(table, **ROLES, covariates=c, shrinker=eb.FayHerriot())[["low", "high"]][:10]
+        for c in ("level", None)
+    )
+    assert_allclose(*results)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_ebshrink.exceptions.NoSignalWarning")
+def test_thin_levels_that_say_nothing_cost_little():
+    tables = [with_levels(100, 30, level_sd=0, seed=seed) for seed in range(8)]
+    without, with_level = (
+        sum(mse(eb.shrink(table, **ROLES, covariates=c).shrunk, table.mu) for table in tables)
+        for c in (None, "level")
+    )
+    assert with_level < 1.25 * without
+
+
+@pytest.mark.parametrize("n_bins", [5, 20, 40])
+@pytest.mark.parametrize(
+    "roles",
+    [ROLES, ROLES | {"df": 30}, ROLES | {"n": "n"}, {"successes": "k", "trials": "n"}],
+    ids=["known", "df", "n", "counts"],
+)
+def test_bins_of_the_estimate_are_dropped_whole_with_one_warning(roles, n_bins):
+    random = np.random.default_rng(0)
+    n, z = random.integers(100, 400, 1500), random.normal(size=1500)
+    k = random.binomial(n, random.normal(0.4 + 0.02 * z, 0.03))
+    table = pd.DataFrame({"k": k, "n": n, "x": k / n, "se": np.sqrt(0.24 / n), "z": z})
+    table["bin"] = pd.qcut(table.x, n_bins)
+    with pytest.warns(eb.exceptions.NoiseModelWarning, match="'bin' carries") as caught:
+        model = eb.TableShrinker(**roles, covariates=["bin", "z"]).fit(table)
+    assert len(caught) == 1
+    assert "The covariates are 'z'." in " ".join(model.summary().split())
+    assert_allclose(model.predict(table), eb.shrink(table, **roles, covariates="z").shrunk)
+
+
+@pytest.mark.parametrize("family", [None, "poisson", "binomial"])
+@pytest.mark.parametrize("typical_size", [1, 30, 3000])
+def test_levels_that_explain_everything_are_not_taken_for_a_leak(family, typical_size):
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        level, size = random.integers(100, size=600), random.geometric(1 / typical_size, 600)
+        rate = random.beta(0.3, 3, 100)[level]
+        given = {
+            None: [random.normal(rate, size**-0.5), size**-0.5],
+            "poisson": [random.poisson(rate * size), size],
+            "binomial": [random.binomial(size, rate), size],
+        }[family]
+        copies = 1 if family else 3
+        given = np.tile(np.transpose(given), (copies, 1)).astype(float)
+        rows = Observations(given, family, given[:, :0])
+        assert not levels_carry_noise(np.tile(level, copies), rows)

@@ -249,10 +249,10 @@ def test_the_score_of_groups_is_unbiased():
 def test_the_summary_and_warnings_speak_of_the_table(table):
     table = table.reset_index(drop=True).assign(t=lambda t: t.x / t.se)
     table.loc[3, "x"], table.loc[[4, 8], "se"] = np.nan, 0
-    with pytest.warns(eb.exceptions.NoiseModelWarning, match="Column 't'.*the noise of x"):
+    with pytest.warns(eb.exceptions.NoiseModelWarning, match="Column 't'.*the fit leaves it out"):
         model = eb.TableShrinker(estimate="x", se="se", covariates=["kind", "t"]).fit(table)
     text = " ".join(model.summary().split())
-    for part in ("AutoShrinker", "is probably", "(row 3)", "(rows 4, 8)", "Checks: AutoShrinker"):
+    for part in ("AutoShrinker", "is probably", "(row 3)", "(rows 4, 8)", "Checks: Column 't'"):
         assert part in text
     with pytest.warns(eb.exceptions.NoiseModelWarning, match="name it in variance="):
         model = eb.TableShrinker(estimate="x", se="vi").fit(table.assign(vi=table.se))

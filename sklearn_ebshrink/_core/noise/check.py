@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ _PRECISION_LIMIT = 1e6
 # Words in the name of column 1.
 _SQUARES = r"var|vars|variances?|vi|vardir|sigma2|se2|sq|squared"
 _P_VALUES = r"p|pval|pvalues?|padj|qvalue|fdr"
-_ROOTS = r"se|sem|sd|std|stderr|stdev|stddev|rmse|sigma|sqrt|err|error"
+_STANDARD_ERRORS = r"se|sem|sd|std|stderr|stdev|stddev|rmse"
+_ROOTS = rf"{_STANDARD_ERRORS}|sigma|sqrt|err|error"
 
 
 def check_noise(rows: Rows, names: Sequence[Any] | None = None) -> list[Finding]:
@@ -71,13 +73,19 @@ def check_residuals(residuals: Rows) -> list[Finding]:
 
 
 def check_name(names: Sequence[Any] | None) -> list[Finding]:
-    name = "" if names is None else re.sub("(?<=[a-z])(?=[A-Z])", "_", str(names[1])).lower()
-
-    def has(pattern: str) -> bool:
-        return any(re.fullmatch(pattern, word) for word in re.findall("[a-z0-9]+", name))
-
+    has = partial(_has_word, "" if names is None else names[1])
     is_misnamed = (has(_SQUARES) and not has("sqrt|se|sd")) or (has(_P_VALUES) and not has(_ROOTS))
     return [Finding("name")] if is_misnamed else []
+
+
+def is_misnamed_variance(name: Any) -> bool:
+    has = partial(_has_word, name)
+    return (has(_STANDARD_ERRORS) or has(_P_VALUES)) and not has(f"{_SQUARES}|2|v")
+
+
+def _has_word(name: Any, pattern: str) -> bool:
+    words = re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", "_", str(name)).lower())
+    return any(re.fullmatch(pattern, word) for word in words)
 
 
 def _check_pattern(rows: Rows) -> Finding | None:

@@ -1,0 +1,48 @@
+"""Whether the levels of a covariate were made from the estimates, as their bins or ranks are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.noise.dispersion import Dispersion
+from .._core.utils.arrays import Array, Indices
+from ._level_effects import Observations
+
+# Bins of the estimates leave little of their variance. The wide margin allows for rare events,
+# whose squared residuals are far from chi-squared.
+_ALLOWED_RATIO, _FALSE_ALARMS = 0.5, 1e-3
+# Counts show their spread only in levels that expect this many events in their average row.
+_LEAST_EVENTS = 0.2
+
+
+def levels_carry_noise(level: Indices, rows: Observations) -> bool:
+    """Rows of one level must still differ by their noise."""
+    usable = np.isfinite(rows.given).all(axis=1) & (rows.given[:, 1] > 0)
+    # Copies of a row, as a join makes, would look like rows without noise. Counts tie by nature.
+    table = np.column_stack([level, rows.given])[usable]
+    table = table if rows.family else _without_copies(table)
+    level, first, second = table[:, 0].astype(np.intp), table[:, 1], table[:, 2]
+    overall = _dispersion(np.zeros_like(level), first, second, rows.family)
+    allowed = _ALLOWED_RATIO * min(overall.ratio, 1)
+    within = _dispersion(level, first, second, rows.family)
+    return within.shortfall(allowed, _FALSE_ALARMS) is not None
+
+
+def _without_copies(table: Array) -> Array:
+    table = table[np.lexsort(table.T)]
+    return table[np.r_[True, np.diff(table, axis=0).any(axis=1)][: len(table)]]
+
+
+def _dispersion(level: Indices, first: Array, second: Array, family: str | None) -> Dispersion:
+    """Pearson's statistic around the levels' means."""
+    x, weights = (first / second, second) if family else (first, (second.min() / second) ** 2)
+    count, total = np.bincount(level), np.bincount(level, weights)
+    mean = np.bincount(level, weights * x) / np.where(total > 0, total, 1)
+    squares = np.bincount(level, weights * (x - mean[level]) ** 2)
+    if family:
+        noise = mean * (1 - mean) if family == "binomial" else mean
+        kept = noise * total > _LEAST_EVENTS * count
+    else:
+        noise, kept = np.full(len(count), second.min() ** 2), count > 0
+    sums = np.sum(squares[kept] / noise[kept]), np.sum(count[kept] - 1.0)
+    return Dispersion(*np.reshape(sums, (2, 1)))
