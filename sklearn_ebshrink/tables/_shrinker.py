@@ -57,7 +57,7 @@ class TableShrinker(TableTransformer, auto_wrap_output_keys=None):  # type: igno
         The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule.
     n_features_in_ : int
         The number of columns in the training table.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names. A new table needs only those that have a role, in any order.
 
     See Also

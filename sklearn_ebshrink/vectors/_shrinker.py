@@ -89,7 +89,8 @@ class VectorShrinker(SearchMixin, TableTransformer):
         The candidates from best to worst: ``name``, held-out ``risk`` in units of each entry's
         median noise variance, ``difference_se``, and ``weight``, as a mean over the entries.
         "columns" takes the entries one by one, "normal" and "mixture" are joint priors, and
-        "curves_" lets each entry's mean and spread follow its sigma. Absent if `prior` is given.
+        the prefix ``curves_`` lets each entry's mean and spread follow its sigma. Absent if
+        `prior` is given.
     rule_ : object
         The frozen rule.
     %(input_attributes)s
