@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Number
@@ -14,15 +14,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._core.utils.arrays import Array, Indices, Mask, with_nan_for_missing
+from ._times import is_iso_time, is_written_date, plain_time
 
 _DAY = np.timedelta64(1, "D")
 _WRITTEN_NUMBER = re.compile(r"\s*[-+<>$€£]*\s*\.?\d[\d,.]*(e[-+]?\d+)?\s*%?\s*", re.IGNORECASE)
 # Whole numbers, and those with several dots, may be postcodes or versions. These marks are not.
 _QUANTITY_MARK = re.compile(r"[%,$€£]|^[^.]*\.\d[^.]*$")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
-_WRITTEN_DATE = re.compile(
-    r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)\b(?![-/])"
-)
 # A text column is one of numbers if this share of its rows read as such. The rest may be "n/a".
 _WRITTEN_SHARE = 0.5
 _DATES_FIX = "Convert the column to dates, with NaT or null for those that are missing."
@@ -76,15 +73,13 @@ class Column:
     def __len__(self) -> int:
         return len(self.missing)
 
-    @property
+    @cached_property
     def holds_times(self) -> bool:
-        if self.present.dtype.kind in "mM" or not len(self.present):
-            return self.present.dtype.kind in "mM"
-        first = self.present[0]
-        if isinstance(first, str):
-            return bool(_ISO_DATE.fullmatch(first))
-        is_period = hasattr(first, "start_time")
-        return is_period or isinstance(first, datetime.date | datetime.time | datetime.timedelta)
+        if self._starts_with(str):
+            return self._matching(is_iso_time).mean() >= _WRITTEN_SHARE
+        return self.present.dtype.kind in "mM" or any(
+            plain_time(first) is not None for first in self.present[:1]
+        )
 
     @property
     def holds_labels(self) -> bool:
@@ -109,9 +104,9 @@ class Column:
         if not self.holds_times:
             self._fail(0, "no date or time", "It held those in fit. Convert it in the same way.")
         if times.dtype.kind not in "mM":
-            plain = list(map(_plain_time, times))
+            plain = list(map(plain_time, times))
             if None in plain:
-                self._fail(plain.index(None), "no date or time", _DATES_FIX)
+                self._fail(plain.index(None), "no date or time", _DATES_FIX + _LABELS_HINT)
             is_span = isinstance(plain[0], datetime.timedelta)
             times = np.array(plain, "m8[us]" if is_span else "M8[us]")
         spans = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
@@ -144,7 +139,8 @@ class Column:
         """None stands for a missing label. An unknown one gets -1."""
         labels, codes = self.coded
         were_text = {isinstance(label, str) for label in known if label is not None}
-        if labels and were_text and were_text.isdisjoint(isinstance(each, str) for each in labels):
+        is_other = were_text.isdisjoint(isinstance(each, str) for each in labels)
+        if is_other and _spellings(labels) & _spellings(known):
             example = next(label for label in known if label is not None)
             fix = f"In fit it held labels such as {example!r}. Convert it in the same way."
             self._fail(0, "of another type", fix)
@@ -160,13 +156,18 @@ class Column:
         codes = codes[~self.missing]
         if marked and written[codes].mean() >= _WRITTEN_SHARE:
             self._fail_on_text(int(np.isin(codes, marked).argmax()), _LABELS_HINT)
-        is_date = np.array([bool(_WRITTEN_DATE.match(str(each))) for each in labels])[codes]
+        is_date = self._matching(is_written_date)
         if is_date.mean() >= _WRITTEN_SHARE:
             self._fail(int(is_date.argmax()), "text, not a date", _DATES_FIX + _LABELS_HINT)
 
     def reject(self, bad: Mask, problem: str, fix: str) -> None:
         if (bad := bad[~self.missing]).any():
             self._fail(int(bad.argmax()), problem, f"That is so in {bad.sum()} of its rows. {fix}")
+
+    def _matching(self, test: Callable[[str], bool]) -> Mask:
+        """For each row that is present."""
+        labels, codes = self.coded
+        return np.array([test(str(label)) for label in labels])[codes[~self.missing]]
 
     def _starts_with(self, kind: Any) -> bool:
         return bool(len(self.present)) and isinstance(self.present[0], kind)
@@ -199,25 +200,15 @@ class Column:
         )
 
 
+def _spellings(labels: Iterable[Any]) -> set[Any]:
+    """What stays the same when a label is turned into text, or back."""
+    labels = [label for label in labels if label is not None]
+    return {*map(str, labels), *(float(label) for label in labels if _parses(label))}
+
+
 def _parses(value: Any) -> bool:
     try:
         float(value)
     except (ValueError, TypeError):
         return False
     return True
-
-
-def _plain_time(time: Any) -> datetime.date | datetime.timedelta | None:
-    """In UTC. A time of day is the span since midnight, and a period is its start."""
-    if isinstance(time, str):
-        try:
-            time = datetime.datetime.fromisoformat(time)
-        except ValueError:
-            return None
-    if isinstance(time, datetime.time):
-        day = datetime.datetime.min
-        return datetime.datetime.combine(day, time, tzinfo=None) - day
-    time = getattr(time, "start_time", time)
-    if isinstance(time, datetime.datetime) and time.tzinfo is not None:
-        return time.astimezone(datetime.UTC).replace(tzinfo=None)
-    return time if isinstance(time, datetime.date | datetime.timedelta) else None

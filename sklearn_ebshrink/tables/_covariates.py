@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._core.data.table import MIN_ROWS
 from .._core.utils.arrays import Array, Indices
 from .._stored import Stored
 from ._columns import Column
+from ._level_checks import levels_carry_noise, levels_clearly_differ
 from ._level_effects import LevelEffects, Observations
-from ._level_noise import levels_carry_noise
 
-# Levels get a column each if there are at most this many, with at least this many rows in the
-# median one. A column adds its level's noise, which pooling avoids, but pooling needs many levels.
+# Up to this many levels get a column each if they clearly differ, or if the median one has this
+# many rows. A column adds its level's noise, which pooling avoids, but pooling needs many levels.
 _MAX_LEVELS, _ROWS_PER_LEVEL = 30, 10
 _FEW_LEVELS, _ROWS_PER_FEW_LEVELS = 5, 3
 # With this many rows, or this share of a small table, being missing is a value of its own.
@@ -60,7 +61,8 @@ class Categories(Stored):
     @staticmethod
     def of(column: Column, sizes: Indices, enough_rows: float) -> Categories:
         # A level's only row would be its own centre, and so stay unshrunk.
-        labels = [label for label, size in zip(column.coded[0], sizes, strict=True) if size > 1]
+        least = 2 if sizes[sizes > 1].sum() >= MIN_ROWS else 1
+        labels = [column.coded[0][index] for index in np.flatnonzero(sizes >= least)]
         labels += [None] * bool(column.missing.sum() >= enough_rows)
         return Categories(column.name, {label: index for index, label in enumerate(labels)})
 
@@ -85,7 +87,7 @@ class Covariates(Stored):
     ) -> Covariates:
         """`leading` holds the estimates and standard errors, or the counts of a `family`."""
         enough_rows = max(min(_ENOUGH_MISSING, _ENOUGH_MISSING_SHARE * len(leading)), 1)
-        informative = np.isfinite(leading[:, :2]).all(axis=1) & (leading[:, 1] > 0)
+        rows = Observations(leading[:, :2], family, leading[:, :0])
         plain: list[Numbers | Categories] = []
         many = []
         for column in columns:
@@ -94,8 +96,10 @@ class Covariates(Stored):
                 continue
             column.reject_written_numbers()
             labels, codes = column.coded
-            sizes = np.bincount(codes[informative], minlength=len(labels) + 1)[:-1]
-            if _deserve_columns(sizes[sizes > 0], prefers_columns):
+            sizes = np.bincount(codes[rows.informative], minlength=len(labels) + 1)[:-1]
+            if _may_have_columns(sizes) and (
+                prefers_columns or _are_large(sizes) or levels_clearly_differ(codes, rows)
+            ):
                 plain.append(Categories.of(column, sizes, enough_rows))
             else:
                 many.append(column)
@@ -125,10 +129,11 @@ class Covariates(Stored):
         return np.hstack([others, *(each(columns[each.name], rows) for each in self.pooled)])
 
 
-def _deserve_columns(sizes: Indices, prefers_columns: bool) -> bool:
-    if len(sizes) > _MAX_LEVELS or sizes.max(initial=0) < 2:
-        return False
-    if prefers_columns or len(sizes) <= 2:
-        return True
+def _may_have_columns(sizes: Indices) -> bool:
+    return bool(np.count_nonzero(sizes) <= _MAX_LEVELS and sizes.max(initial=0) > 1)
+
+
+def _are_large(sizes: Indices) -> bool:
+    sizes = sizes[sizes > 0]
     least = _ROWS_PER_FEW_LEVELS if len(sizes) <= _FEW_LEVELS else _ROWS_PER_LEVEL
-    return bool(np.median(sizes) >= least)
+    return len(sizes) <= 2 or bool(np.median(sizes) >= least)

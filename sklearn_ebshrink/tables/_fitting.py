@@ -18,6 +18,8 @@ from ._reading import Reader, require_replicates
 from ._report import Report, describe_error, describe_model, describe_rows
 from ._roles import Roles
 
+Names = tuple[Any, ...]
+
 
 def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader, Any, Report]:
     """`data` is an eager table or :class:`Groups`, and `given` the user's choice of shrinker.
@@ -31,7 +33,7 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader,
         n_rows = int(data.moments.count.sum()) + data.n_missing
     doubts = doubts_about_roles(roles, data)
     is_encoder = isinstance(data, Groups) and isinstance(given, ShrinkageEncoder | None)
-    dropped: list[Any] = []
+    dropped: list[Names] = []
     with deferred_warnings() as warnings:
         if is_encoder and not roles.covariates:
             main = data.fit_rule(is_binary, getattr(given, "random_state", 0))
@@ -43,15 +45,15 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader,
                 )
                 warn_caller(message, NoSignalWarning)
         else:
-            main, reader, X = _fit_without_leaks(roles, data, roles.estimator(given, is_binary))
-            dropped = [name for name in roles.covariates if name not in reader.sources]
+            estimator = roles.estimator(given, is_binary)
+            main, reader, X, dropped = _fit_without_leaks(roles, data, estimator)
             with in_users_terms(reader):
                 model = _with_fallback(main, X, reader, roles.estimator(None, bool(reader.family)))
     checks = [(reworded(text, reader), kind) for text, kind in warnings]
     checks += [(text, NoiseModelWarning) for text in doubts]
     # A covariate that was dropped does no harm.
     is_in_doubt = any(issubclass(kind, NoiseModelWarning) for _, kind in checks)
-    checks += [(describe_leak(name, roles), NoiseModelWarning) for name in dropped]
+    checks += [(describe_leak(names, roles), NoiseModelWarning) for names in dropped]
     for check in dict.fromkeys(checks):
         warn_caller(*check)
     with deferred_warnings():
@@ -64,31 +66,35 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> tuple[Reader,
     return reader, model, report
 
 
-def _fit_without_leaks(roles: Roles, data: Any, estimator: Any) -> tuple[Any, Reader, Array]:
+def _fit_without_leaks(
+    roles: Roles, data: Any, estimator: Any
+) -> tuple[Any, Reader, Array, list[Names]]:
     """The estimator leaves out only the levels that leak most, so a covariate is dropped whole."""
-    covariates = list(roles.covariates)
+    dropped: list[Names] = []
     while True:
+        covariates = [name for name in roles.covariates if not any(name in d for d in dropped)]
         model = clone(estimator)
         reader = Reader.of(roles, data, model, covariates)
         X = reader(data)
         with in_users_terms(reader), exempting(reader.pooled_positions):
             with deferred_warnings() as warnings:
-                leaking = reader.leaking(data) or _at_fault(model.fit(X), reader)
+                leaking = [(name,) for name in reader.leaking(data)]
+                leaking = leaking or _at_fault(model.fit(X), reader)
             if not leaking:
                 for warning in warnings:
                     warn_caller(*warning)
-                return model, reader, X
-        covariates = [name for name in covariates if name not in leaking]
+                return model, reader, X, dropped
+        dropped += leaking
 
 
-def _at_fault(model: Any, reader: Reader) -> list[Any]:
-    """The covariates of which the fit left out a column."""
+def _at_fault(model: Any, reader: Reader) -> list[Names]:
+    """Each set of covariates of which the fit left out columns."""
     model = getattr(model, "shrinker_", model)
+    first = getattr(model, "_first_covariate", 2)
     return [
-        reader.sources[column - getattr(model, "_first_covariate", 2)]
+        tuple(dict.fromkeys(reader.sources[column - first] for column in finding["columns"]))
         for finding in getattr(model, "diagnostics_", ())
         if finding["check"].startswith("covariate")
-        for column in finding["columns"]
     ]
 
 

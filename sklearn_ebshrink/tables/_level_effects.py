@@ -33,6 +33,15 @@ class Observations:
     family: str | None
     others: Array  # the covariates that are encoded already
 
+    @property
+    def informative(self) -> Mask:
+        return np.isfinite(self.given).all(axis=1) & (self.given[:, 1] > 0)
+
+    @property
+    def rate(self) -> float:
+        first, second = self.given[np.isfinite(self.given).all(axis=1)].T
+        return (first.sum() + 0.5) / (second.sum() + 1) if self.family else 0.0
+
     def normalized(self, rate: float) -> tuple[Array, Array]:
         """The estimates and their variances. The noise of counts is that at the overall `rate`."""
         first, second = self.given.T
@@ -66,9 +75,7 @@ class LevelEffects(Stored):
         kept = np.flatnonzero(sizes > (np.sum(sizes == 1) > len(codes) / 2))
         positions = {labels[i] if i < len(labels) else None: k for k, i in enumerate(kept)}
         level = column.positions_in(positions)
-        first, second = rows.given[np.isfinite(rows.given).all(axis=1)].T
-        rate = (first.sum() + 0.5) / (second.sum() + 1) if rows.family else 0.0
-        x, noise = rows.normalized(rate)
+        x, noise = rows.normalized(rate := rows.rate)
         usable = np.isfinite(x + noise + rows.others.sum(axis=1))
         if not usable.any():
             raise ValueError(f"No row is complete, so nothing can be learned of {column.name!r}.")
@@ -146,7 +153,7 @@ def _variance_between(level: Indices, weights: Array, residuals: Array) -> float
     products, pairs = over_pairs(weights * residuals), over_pairs(weights)
     # Without this, the largest level would decide.
     share = 1 / np.maximum(_by_level(level, weights), np.finfo(float).tiny) * (pairs > 0)
-    error = np.sqrt(2 * share**2 @ over_pairs(np.sqrt(weights)))
+    error = np.sqrt(2 * share**2 @ pairs)
     return float(share @ products / (share @ pairs)) if share @ products > error else 0.0
 
 

@@ -27,6 +27,8 @@ _ADVICE = {
 }
 # Counts that were computed from rates miss a whole number by less than this.
 _ROUNDING = 0.05
+# Events that are shared out, as halves or thirds, take up to this many values under 1.
+_FEW_FRACTIONS = 3
 # The levels of one covariate are several columns of the array.
 _REPEATED_COLUMN = re.compile(r"([Cc](olumn '[^']*'))(, together with c\2)+")
 
@@ -54,13 +56,16 @@ def reworded(message: str, reader: Reader) -> str:
     return message + f" Here, name {'; or '.join(roles)}." * bool(roles)
 
 
-def describe_leak(name: Any, roles: Roles) -> str:
+def describe_leak(names: tuple[Any, ...], roles: Roles) -> str:
+    first, *others = map(repr, names)
+    subject = first + (f", together with {' and '.join(others)}," if others else "")
     may_be_size = roles.form == "estimate" and "n" not in roles and "df" not in roles
     return (
-        f"Column {name!r} carries the noise of the estimates or of their errors, as a test "
-        "statistic, a rate or a bin of them would, so the fit leaves it out. Drop it from "
-        "covariates=: a covariate must be known without the data behind the estimates."
-    ) + " If it is the sample size, name it in n=." * may_be_size
+        f"Column {subject} carries the noise of the estimates or of their errors, as a test "
+        f"statistic, a rate or a bin of them would, so the fit leaves {'them' if others else 'it'} "
+        "out. A covariate must be known without the data behind the estimates. If that is so, the "
+        "noise is overstated."
+    ) + " A sample size belongs in n=." * may_be_size
 
 
 def doubts_about_roles(roles: Roles, data: Any) -> list[str]:
@@ -82,10 +87,10 @@ def doubts_about_roles(roles: Roles, data: Any) -> list[str]:
 
 def _doubts_about_counts(roles: Roles, data: Any) -> list[str]:
     (column,) = read_columns(data, roles.measured).values()
-    counts = column.numbers()
-    is_fraction = np.abs(counts - np.rint(counts)) > _ROUNDING
+    counts = np.nan_to_num(column.numbers(), posinf=0, neginf=0)
+    is_fraction = np.abs(counts - np.rint(counts)) > _ROUNDING * np.minimum(np.abs(counts), 1)
     fix = "If they are rates, multiply them by the trials or exposure."
-    if not (counts > 1).any():
+    if not (counts > 1).any() and len(np.unique(counts[is_fraction])) > _FEW_FRACTIONS:
         column.reject(is_fraction, "no count", f"None is above 1. {fix}")
     if 2 * is_fraction.sum() <= (counts > 0).sum():
         return []

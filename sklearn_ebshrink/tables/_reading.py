@@ -17,6 +17,7 @@ from ._columns import Column
 from ._covariates import Covariates
 from ._frames import read_columns
 from ._groups import Groups
+from ._level_effects import Observations
 from ._roles import Roles
 
 
@@ -44,6 +45,8 @@ class Reader(Stored):
         if not covariates:
             return reader
         leading, columns = reader._leading(data)
+        if Observations(leading[:, :2], family, leading[:, :0]).informative.sum() < MIN_ROWS:
+            return reader  # the estimator says what is lacking
         inner = getattr(estimator, "shrinker", None) or estimator
         is_regressor = isinstance(inner, RegressorShrinker)
         encoders = Covariates.of([columns[n] for n in covariates], leading, family, is_regressor)

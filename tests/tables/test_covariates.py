@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import sklearn_ebshrink as eb
 from benchmarks.common import mse
 from benchmarks.tables import with_levels
+from sklearn_ebshrink.tables._level_checks import levels_carry_noise
 from sklearn_ebshrink.tables._level_effects import Observations
-from sklearn_ebshrink.tables._level_noise import levels_carry_noise
 
 ROLES = {"estimate": "x", "se": "se"}
 
@@ -86,7 +86,8 @@ def test_dates_are_days_and_whole_numbers_in_text_are_labels():
         lambda dates: dates.dt.strftime("%Y-%m-%d"),
         lambda dates: dates.dt.strftime("%Y-%m-%dT%H:%M:%S+02:00"),
         lambda dates: dates.dt.to_period("D"),
-        lambda dates: (dates[0] + (dates - dates[0]) / 1000).dt.time,
+        lambda dates: (dates[0] + (dates - dates[0]) / 1440).dt.time,
+        lambda dates: (dates[0] + (dates - dates[0]) / 1440).dt.time.astype(str),
     ],
 )
 def test_every_spelling_of_time_keeps_its_order(spell):
@@ -101,7 +102,7 @@ def test_every_spelling_of_time_keeps_its_order(spell):
     [
         (["3/4/2020", "4/4/2020"], "'3/4/2020' in row 0"),
         (["2020-04-03", "soon"], "'soon' in row 1"),
-        (["soon", "2020-04-03"], "'2020-04-03' in row 1"),
+        (["soon", "2020-04-03"], "'soon' in row 0"),
     ],
 )
 def test_dates_that_cannot_be_read_are_not_taken_for_labels(texts, problem):
@@ -181,3 +182,54 @@ def test_levels_that_explain_everything_are_not_taken_for_a_leak(family, typical
         given = np.tile(np.transpose(given), (copies, 1)).astype(float)
         rows = Observations(given, family, given[:, :0])
         assert not levels_carry_noise(np.tile(level, copies), rows)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+@pytest.mark.parametrize("level_sd", [0, 2])
+def test_pooling_does_not_depend_on_the_units(unit, level_sd):
+    table, roles = with_levels(2000, 200, level_sd), ROLES | {"shrinker": eb.FayHerriot()}
+    scaled = table.assign(x=unit * table.x, se=unit * table.se)
+    assert_allclose(
+        eb.shrink(scaled, **roles, covariates="level").shrunk / unit,
+        eb.shrink(table, **roles, covariates="level").shrunk,
+        atol=1e-6,
+    )
+
+
+def test_thin_levels_that_clearly_differ_are_fitted_together():
+    random = np.random.default_rng(0)
+    levels = pd.DataFrame({name: random.permutation(180) % 20 for name in "gh"})
+    x = random.normal(sum(random.normal(0, 5, 20)[levels[name]] for name in "gh"), 1.5)
+    table = levels.astype(str).assign(x=x, se=1.0)
+    X = np.column_stack([table[["x", "se"]], pd.get_dummies(table[["g", "h"]])])
+    result = eb.shrink(table, **ROLES, covariates=["g", "h"], shrinker=eb.FayHerriot())
+    assert_allclose(result.shrunk, eb.FayHerriot().fit(X).predict(X), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2023-01-05", "never", "baseline", "control"],
+        ["1001-20-30", "1002-20-30", "1001-21-30", "7732-18-5"],
+        ["10.0.1904", "10.0.2004", "2023-01-05 launch", "2023-02-05 launch"],
+        ["a", "b", "c", 9],
+    ],
+)
+def test_labels_that_only_resemble_something_else(labels):
+    table, model = with_levels(120, 4), eb.TableShrinker(**ROLES, shrinker=eb.FayHerriot())
+    given = table.assign(level=np.array(labels, object)[table.level.astype(int)])
+    expected = model.set_params(covariates="level").fit(table).predict(table)
+    assert_allclose(model.fit(given).predict(given), expected, atol=1e-7)
+    assert np.isfinite(model.predict({"x": [1], "se": [1], "level": [77]})).all()
+
+
+def test_covariates_that_leak_only_together_are_named_together():
+    table = with_levels(500, 4).assign(z=np.cos(np.arange(500)) * 20).eval("rest = x - z")
+    with pytest.warns(eb.exceptions.NoiseModelWarning, match="'z', together with 'rest', carries"):
+        eb.shrink(table, **ROLES, covariates=["z", "rest"])
+
+
+@pytest.mark.parametrize("fault", [{"se": 0.0}, {"x": np.nan}])
+def test_a_table_without_usable_rows_does_not_blame_its_covariate(fault):
+    with pytest.raises(ValueError, match="at least 3 usable rows"):
+        eb.shrink(with_levels(40, 4).assign(**fault), **ROLES, covariates="level")

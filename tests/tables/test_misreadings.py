@@ -40,8 +40,9 @@ def test_the_columns_of_an_aggregation_are_named_by_tuples():
 
 
 def test_rates_in_place_of_counts(counts):
-    with pytest.raises(ValueError, match=r"'k'.*no count.*multiply them by the trials"):
-        eb.shrink(counts.eval("k = k / n"), successes="k", trials="n")
+    for rates in ("k = k / n", "k = k / n / 100"):
+        with pytest.raises(ValueError, match=r"'k'.*no count.*multiply them by the trials"):
+            eb.shrink(counts.eval(rates), successes="k", trials="n")
     with pytest.warns(NoiseModelWarning, match="'k' holds mostly fractions"):
         eb.shrink(counts.eval("k = 100 * k / n"), successes="k", trials="n")
 
@@ -51,7 +52,7 @@ def test_a_variance_that_is_named_like_something_else(name):
     table = with_levels(100, 5)
     with pytest.warns(NoiseModelWarning, match="name it in se="):
         eb.shrink({"x": table.x, name: table.se}, estimate="x", variance=name)
-    for innocent in ("se2", "se_squared", "se^2", "v"):
+    for innocent in ("se2", "se_squared", "se^2", "se²", "se_square", "v"):
         eb.shrink({"x": table.x, innocent: table.se**2}, estimate="x", variance=innocent)
 
 

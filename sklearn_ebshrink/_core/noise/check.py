@@ -80,11 +80,12 @@ def check_name(names: Sequence[Any] | None) -> list[Finding]:
 
 def is_misnamed_variance(name: Any) -> bool:
     has = partial(_has_word, name)
-    return (has(_STANDARD_ERRORS) or has(_P_VALUES)) and not has(f"{_SQUARES}|2|v")
+    return (has(_STANDARD_ERRORS) or has(_P_VALUES)) and not has(f"{_SQUARES}|square|2|v")
 
 
 def _has_word(name: Any, pattern: str) -> bool:
-    words = re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", "_", str(name)).lower())
+    text = str(name).replace("²", "2")
+    words = re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", "_", text).lower())
     return any(re.fullmatch(pattern, word) for word in words)
 
 

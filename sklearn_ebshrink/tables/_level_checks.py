@@ -1,4 +1,4 @@
-"""Whether the levels of a covariate were made from the estimates, as their bins or ranks are."""
+"""Whether the levels of a covariate differ, and whether they were made from the estimates."""
 
 from __future__ import annotations
 
@@ -13,13 +13,25 @@ from ._level_effects import Observations
 _ALLOWED_RATIO, _FALSE_ALARMS = 0.5, 1e-3
 # Counts show their spread only in levels that expect this many events in their average row.
 _LEAST_EVENTS = 0.2
+# Above this F ratio, pooling would keep over two thirds of each level's difference anyway.
+_CLEAR_RATIO = 3.0
+
+
+def levels_clearly_differ(level: Indices, rows: Observations) -> bool:
+    """By a weighted analysis of variance."""
+    x, noise = (each[rows.informative] for each in rows.normalized(rows.rate))
+    level = np.unique(level[rows.informative], return_inverse=True)[1]
+    weights, n_levels = 1 / (noise + np.median(noise)), level.max() + 1
+    means = (np.bincount(level, weights * x) / np.bincount(level, weights))[level]
+    between = weights @ (means - np.average(x, weights=weights)) ** 2
+    within = weights @ (x - means) ** 2
+    return bool(between * (len(x) - n_levels) > _CLEAR_RATIO * within * (n_levels - 1))
 
 
 def levels_carry_noise(level: Indices, rows: Observations) -> bool:
     """Rows of one level must still differ by their noise."""
-    usable = np.isfinite(rows.given).all(axis=1) & (rows.given[:, 1] > 0)
     # Copies of a row, as a join makes, would look like rows without noise. Counts tie by nature.
-    table = np.column_stack([level, rows.given])[usable]
+    table = np.column_stack([level, rows.given])[rows.informative]
     table = table if rows.family else _without_copies(table)
     level, first, second = table[:, 0].astype(np.intp), table[:, 1], table[:, 2]
     overall = _dispersion(np.zeros_like(level), first, second, rows.family)
@@ -30,7 +42,7 @@ def levels_carry_noise(level: Indices, rows: Observations) -> bool:
 
 def _without_copies(table: Array) -> Array:
     table = table[np.lexsort(table.T)]
-    return table[np.r_[True, np.diff(table, axis=0).any(axis=1)][: len(table)]]
+    return table[np.r_[True, np.diff(table, axis=0).any(axis=1)]]
 
 
 def _dispersion(level: Indices, first: Array, second: Array, family: str | None) -> Dispersion:
