@@ -33,10 +33,6 @@ class GroupRule(Stored):
     members: tuple[tuple[float, Any, GroupNoise], ...] = ()
     counts: Any = None
 
-    @property
-    def has_posterior(self) -> bool:
-        return bool(self.members or self.counts)
-
     def predict(self, X: Array, return_std: bool = False) -> Any:
         moments = GroupMoments.unpacked(X)
         if not self.shows_noise:

@@ -70,7 +70,10 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
         return self
 
     def _mean_score(self, X: ArrayLike) -> float:
-        return mean_over_scored_rows(self._map(X, lambda *row: self.rule_.score(*row)))
+        return -mean_over_scored_rows(self._losses(X))
+
+    def _losses(self, X: ArrayLike) -> Array:
+        return -self._map(X, lambda *row: self.rule_.score(*row))
 
     def _map(
         self, X: ArrayLike, function: Callable[..., Array], *shape: int, blanks: bool = False

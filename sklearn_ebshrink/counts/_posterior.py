@@ -124,9 +124,6 @@ class CountPosteriorShrinker(BaseFamilyShrinker):
         """
         return self._mean_score(X)
 
-    def _losses(self, X: ArrayLike) -> Array:
-        return -self._map(X, lambda *row: self.rule_.score(*row))
-
     def _raw(self, X: ArrayLike) -> tuple[Array, Array]:
         """The unshrunk rates, and their standard errors at the shrunk ones."""
         rate, size = self._map(X, lambda c, n, *_: np.column_stack([c / n, n]), 2).T

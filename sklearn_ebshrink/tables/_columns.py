@@ -150,12 +150,10 @@ class Column:
         """As categories, numbers and dates would silently lose their order."""
         if self.is_categorical:
             return
-        labels, codes = self.coded
-        written = np.array([bool(_WRITTEN_NUMBER.fullmatch(str(each))) for each in labels])
-        marked = [i for i in np.flatnonzero(written) if _QUANTITY_MARK.search(str(labels[i]))]
-        codes = codes[~self.missing]
-        if marked and written[codes].mean() >= _WRITTEN_SHARE:
-            self._fail_on_text(int(np.isin(codes, marked).argmax()), _LABELS_HINT)
+        is_number = self._matching(_WRITTEN_NUMBER.fullmatch)
+        is_marked = is_number & self._matching(_QUANTITY_MARK.search)
+        if is_marked.any() and is_number.mean() >= _WRITTEN_SHARE:
+            self._fail_on_text(int(is_marked.argmax()), _LABELS_HINT)
         is_date = self._matching(is_written_date)
         if is_date.mean() >= _WRITTEN_SHARE:
             self._fail(int(is_date.argmax()), "text, not a date", _DATES_FIX + _LABELS_HINT)
@@ -164,10 +162,10 @@ class Column:
         if (bad := bad[~self.missing]).any():
             self._fail(int(bad.argmax()), problem, f"That is so in {bad.sum()} of its rows. {fix}")
 
-    def _matching(self, test: Callable[[str], bool]) -> Mask:
+    def _matching(self, test: Callable[[str], Any]) -> Mask:
         """For each row that is present."""
         labels, codes = self.coded
-        return np.array([test(str(label)) for label in labels])[codes[~self.missing]]
+        return np.array([bool(test(str(label))) for label in labels])[codes[~self.missing]]
 
     def _starts_with(self, kind: Any) -> bool:
         return bool(len(self.present)) and isinstance(self.present[0], kind)

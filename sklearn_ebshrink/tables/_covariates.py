@@ -87,7 +87,7 @@ class Covariates(Stored):
     ) -> Covariates:
         """`leading` holds the estimates and standard errors, or the counts of a `family`."""
         enough_rows = max(min(_ENOUGH_MISSING, _ENOUGH_MISSING_SHARE * len(leading)), 1)
-        rows = Observations(leading[:, :2], family, leading[:, :0])
+        rows = Observations.of(leading, family)
         plain: list[Numbers | Categories] = []
         many = []
         for column in columns:
@@ -106,13 +106,13 @@ class Covariates(Stored):
         if not many:
             return Covariates(tuple(plain), (), family)
         others = Covariates(tuple(plain), (), family)({c.name: c for c in columns}, leading)
-        rows = Observations(leading[:, :2], family, others)
+        rows = Observations.of(leading, family, others)
         pooled = tuple(LevelEffects.of(column, rows, enough_rows) for column in many)
         return Covariates(tuple(plain), pooled, family)
 
     def leaking(self, columns: Mapping[Any, Column], leading: Array) -> list[Any]:
         """Those whose levels carry the noise. The estimators' check sees single columns."""
-        rows = Observations(leading[:, :2], self.family, leading[:, :0])
+        rows = Observations.of(leading, self.family)
         names = [each.name for each in self.plain if isinstance(each, Categories)]
         names += [each.name for each in self.pooled]
         return [name for name in names if levels_carry_noise(columns[name].coded[1], rows)]
@@ -125,7 +125,7 @@ class Covariates(Stored):
 
     def __call__(self, columns: Mapping[Any, Column], leading: Array) -> Array:
         others = np.hstack([leading[:, :0], *(each(columns[each.name]) for each in self.plain)])
-        rows = Observations(leading[:, :2], self.family, others)
+        rows = Observations.of(leading, self.family, others)
         return np.hstack([others, *(each(columns[each.name], rows) for each in self.pooled)])
 
 

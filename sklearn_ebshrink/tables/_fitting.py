@@ -70,16 +70,17 @@ def _fit_without_leaks(
     roles: Roles, data: Any, estimator: Any
 ) -> tuple[Any, Reader, Array, list[Names]]:
     """The estimator leaves out only the levels that leak most, so a covariate is dropped whole."""
+    bare = Reader.of(roles, data, estimator)
+    leading, columns = bare.read(data)
     dropped: list[Names] = []
     while True:
-        covariates = [name for name in roles.covariates if not any(name in d for d in dropped)]
-        model = clone(estimator)
-        reader = Reader.of(roles, data, model, covariates)
-        X = reader(data)
+        kept = [columns[name] for name in roles.covariates if not any(name in d for d in dropped)]
+        reader, model = bare.with_covariates(kept, leading, estimator), clone(estimator)
+        X = reader.encode(leading, columns)
+        levels = reader.covariates.leaking(columns, leading) if reader.covariates else []
         with in_users_terms(reader), exempting(reader.pooled_positions):
             with deferred_warnings() as warnings:
-                leaking = [(name,) for name in reader.leaking(data)]
-                leaking = leaking or _at_fault(model.fit(X), reader)
+                leaking = [(name,) for name in levels] or _at_fault(model.fit(X), reader)
             if not leaking:
                 for warning in warnings:
                     warn_caller(*warning)

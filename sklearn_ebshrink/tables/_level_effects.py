@@ -33,6 +33,10 @@ class Observations:
     family: str | None
     others: Array  # the covariates that are encoded already
 
+    @staticmethod
+    def of(leading: Array, family: str | None, others: Array | None = None) -> Observations:
+        return Observations(leading[:, :2], family, leading[:, :0] if others is None else others)
+
     @property
     def informative(self) -> Mask:
         return np.isfinite(self.given).all(axis=1) & (self.given[:, 1] > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,26 +36,26 @@ class Reader(Stored):
     needs_binary: bool = False
 
     @staticmethod
-    def of(roles: Roles, data: Any, estimator: Any, covariates: Sequence[Any]) -> Reader:
-        """It uses only these of the named `covariates`."""
+    def of(roles: Roles, data: Any, estimator: Any) -> Reader:
+        """One that has no covariates yet."""
         family = getattr(estimator, "family", None)
         reader = Reader(roles, family, needs_binary=isinstance(data, Groups) and bool(family))
         if isinstance(data, Groups) and not family:
             reader = replace(reader, noise=GroupNoise.of(data.moments, "pooled"))
-        if not covariates:
-            return reader
-        leading, columns = reader._leading(data)
-        if Observations(leading[:, :2], family, leading[:, :0]).informative.sum() < MIN_ROWS:
-            return reader  # the estimator says what is lacking
+        return reader
+
+    def with_covariates(self, columns: Sequence[Column], leading: Array, estimator: Any) -> Reader:
+        if not columns or Observations.of(leading, self.family).informative.sum() < MIN_ROWS:
+            return self  # with too few rows, the estimator says what is lacking
         inner = getattr(estimator, "shrinker", None) or estimator
         is_regressor = isinstance(inner, RegressorShrinker)
-        encoders = Covariates.of([columns[n] for n in covariates], leading, family, is_regressor)
+        encoders = Covariates.of(columns, leading, self.family, is_regressor)
         if encoders.pooled and is_regressor:
             raise ValueError(
                 f"Column {encoders.pooled[0].name!r} has too many levels for RegressorShrinker, "
                 "which could read a row's own value from its level's mean. Use the default."
             )
-        return replace(reader, covariates=encoders)
+        return replace(self, covariates=encoders)
 
     @property
     def labels(self) -> list[str]:
@@ -79,19 +79,16 @@ class Reader(Stored):
         width = sum(each.width for each in self.covariates.pooled) if self.covariates else 0
         return tuple(range(len(self.sources) - width, len(self.sources)))
 
-    def leaking(self, data: Any) -> list[Any]:
-        if not self.covariates:
-            return []
-        leading, columns = self._leading(data)
-        return self.covariates.leaking(columns, leading)
-
     def __call__(self, data: Any) -> Array:
-        leading, columns = self._leading(data)
+        return self.encode(*self.read(data))
+
+    def encode(self, leading: Array, columns: Mapping[Any, Column]) -> Array:
         return (
             np.hstack([leading, self.covariates(columns, leading)]) if self.covariates else leading
         )
 
-    def _leading(self, data: Any) -> tuple[Array, dict[Any, Column]]:
+    def read(self, data: Any) -> tuple[Array, dict[Any, Column]]:
+        """The array's columns that come before the covariates, and the table's own columns."""
         if not isinstance(data, Groups):
             columns = read_columns(data, self.roles.columns)
             return self.roles.numbers(columns), columns

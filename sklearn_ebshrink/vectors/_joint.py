@@ -61,13 +61,14 @@ class Frame(Stored):
                 location[j], scale[j] = own_location + own_scale * location[j], own_scale * scale[j]
         return location, scale
 
-    def standardize(self, rows: VectorRows) -> VectorRows:
+    def standardize(self, rows: VectorRows) -> tuple[VectorRows, Array, Array]:
+        """The rows in standard units, and the location and scale that lead back."""
         location, scale = self(rows)
         standard, signs = rows.standardized(location, scale), np.sign(self.scale)
         correlation = (
             None if rows.correlation is None else rows.correlation * np.outer(signs, signs)
         )
-        return VectorRows(standard.x, np.abs(standard.sigma), correlation)
+        return VectorRows(standard.x, np.abs(standard.sigma), correlation), location, scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ class JointRule(Stored):
 
     def shift(self, rows: VectorRows) -> tuple[Array, Array]:
         """The estimates less `x`, and their covariances with the noise, which SURE needs."""
-        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        standard, location, scale = self.frame.standardize(rows)
         weights, shifts, variances = self._components(standard, self.prior.covariances)
         shift = np.einsum("kn,kin->in", weights, shifts)
         # By Tweedie's formula, that is the posterior's variance less the noise's.
@@ -117,7 +118,7 @@ class JointRule(Stored):
 
     def posteriors(self, rows: VectorRows, for_signs: bool) -> list[RowMixtures]:
         """One for each entry."""
-        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        standard, location, scale = self.frame.standardize(rows)
         weights, shifts, variances = self._components(
             standard, self.prior.covariances + self.errors
         )
@@ -132,7 +133,7 @@ class JointRule(Stored):
 
     def sample(self, rows: VectorRows, n_samples: int, random: np.random.RandomState) -> Array:
         """Joint draws, of shape ``(n_entries, n_rows, n_samples)``."""
-        standard, (location, scale) = self.frame.standardize(rows), self.frame(rows)
+        standard, location, scale = self.frame.standardize(rows)
         covariances = self.prior.covariances + self.errors
         weights, shifts, variances = self._components(standard, covariances)
         component, row = (

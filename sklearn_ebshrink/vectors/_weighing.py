@@ -49,7 +49,7 @@ def joint_candidates(
     candidates = {}
     for prefix, frame in frames.items():
         candidates[f"{prefix}normal"] = JointCandidate(frame, None)
-        if structure := best_structure(frame.standardize(rows)):
+        if structure := best_structure(frame.standardize(rows)[0]):
             candidates[f"{prefix}mixture"] = JointCandidate(frame, structure)
     return candidates
 
@@ -57,7 +57,7 @@ def joint_candidates(
 def fit_joint(candidates: Iterable[JointCandidate], rows: VectorRows) -> list[JointRule]:
     rules, normals = [], dict[Frame, MixtureFit]()
     for candidate in candidates:
-        standard = candidate.frame.standardize(rows)
+        standard = candidate.frame.standardize(rows)[0]
         if candidate.frame not in normals:
             normals[candidate.frame] = fit_normal(standard)
         normal, structure = normals[candidate.frame], candidate.structure
