@@ -63,6 +63,14 @@ def shrink(model: Any, X: Any) -> np.ndarray:
     return quietly(clone(model).fit, X).predict(X)
 
 
+def peak_megabytes(reset: bool = False) -> float:
+    """The most memory that this process has held, or with `reset` what it holds now. For Linux."""
+    if reset:
+        Path("/proc/self/clear_refs").write_text("5")
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1000
+
+
 def mse(estimate: np.ndarray, mu: np.ndarray) -> float:
     return float(np.mean((estimate - mu) ** 2))
 

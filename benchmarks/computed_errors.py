@@ -1,10 +1,7 @@
 """Standard errors that were computed from the data: the checks, and the two estimators for them."""
 
-import timeit
-import tracemalloc
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -178,26 +175,6 @@ def gene_lines(runs: int) -> Iterator[list]:
         ]
 
 
-def cost_lines() -> Iterator[list[str]]:
-    rate_table = datasets.make_computed_errors(10**6, case="rate_wide", random_state=0).X
-    gene_table = datasets.make_replicates(10**6, random_state=0).X
-    for model, X in ((eb.StabilizedShrinker(), rate_table), (eb.ModeratedShrinker(), gene_table)):
-        ours, plain = (
-            min(timeit.repeat(partial(shrink, *task), number=1, repeat=3))
-            for task in ((model, X), (eb.AutoShrinker(), X[:, :2]))
-        )
-        tracemalloc.start()
-        shrink(model, X)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        yield [
-            f"`{type(model).__name__}`",
-            f"{ours:.1f}",
-            f"{ours / plain:.1f}",
-            f"{peak / 1e6:.0f}",
-        ]
-
-
 if __name__ == "__main__":
     runs = parse_runs(__doc__, 10)
     header = ["Case", "Warned", "`NPMLE`", "`AutoShrinker`", "`StabilizedShrinker`", "Its coverage"]
@@ -220,7 +197,3 @@ if __name__ == "__main__":
     print_table("Error over the oracle's", header, replicate_lines(runs))
     header = ["Data", "`AutoShrinker`", "After moderating", "`ModeratedShrinker`"]
     print_table("Relative total squared error", header, gene_lines(runs))
-
-    print_table(
-        "A million rows", ["Estimator", "Seconds", "Over `AutoShrinker`'s", "MB"], cost_lines()
-    )

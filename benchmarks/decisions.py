@@ -1,7 +1,5 @@
 """False discoveries, and the coverage of ranks."""
 
-import time
-import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,18 +57,6 @@ def rank_run(seed: int, n: int, spread: float) -> float:
     return np.mean((best <= rankdata(-mu)) & (rankdata(-mu) <= worst))
 
 
-def cost_lines() -> Iterator[list[str]]:
-    X = mostly_zeros(0, 10**6)[0]
-    model = eb.AutoShrinker().fit(X)
-    for function in (decisions.s_values, decisions.select, decisions.rank):
-        tracemalloc.start()
-        start = time.perf_counter()
-        function(model, X)
-        seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        yield [f"`{function.__name__}`", f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
-
-
 if __name__ == "__main__":
     runs = parse_runs(__doc__, 40)
     header = ["Estimator", "Noise: most found", "False share", "Its worst", "True effects found"]
@@ -81,4 +67,3 @@ if __name__ == "__main__":
         for spread in (1, 3)
     )
     print_table("Coverage of 90% intervals for ranks", ["Spread", *map(str, sizes)], lines)
-    print_table("A million rows", ["Function", "Seconds", "MB"], cost_lines())

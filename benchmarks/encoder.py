@@ -1,6 +1,5 @@
 """`ShrinkageEncoder` beside other encoders and a random intercept, on raw rows."""
 
-import timeit
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -112,18 +111,6 @@ def downstream_lines() -> Iterator[list]:
             yield [f"`{name}`, {'AUC' if is_binary else 'R²'}", title, *scores]
 
 
-def speed_lines() -> Iterator[list[str]]:
-    random = np.random.default_rng(0)
-    X = random.integers(50_000, size=(10**6, 1))
-    y = random.normal(random.normal(0, 0.5, 50_000)[X[:, 0]])
-    for kind, target in (("continuous", y), ("binary", y > 1)):
-        ours, theirs = (
-            min(timeit.repeat(partial(each.fit_transform, X, target), number=1, repeat=2))
-            for each in encoders(kind).values()
-        )
-        yield [kind, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"]
-
-
 if __name__ == "__main__":
     names = [*encoders("binary"), *peers()]
     print_table(
@@ -132,4 +119,3 @@ if __name__ == "__main__":
         accuracy_lines(parse_runs(__doc__, 12)),
     )
     print_table("Held-out scores", ["Data, score", "Model", *names], downstream_lines())
-    print_table("Seconds for a million rows", ["Target", *names[:2], "Ratio"], speed_lines())

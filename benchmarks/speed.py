@@ -1,138 +1,232 @@
-"""Default fit plus predict against the fastest peers, on small tables, and on two cores."""
+"""What a user waits for: the first call in a new process, with a new fit and all columns.
 
-import timeit
+Name some of the tables to run only those. Linux only, for its count of peak memory.
+"""
+
+import argparse
+import multiprocessing
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from typing import Any
 
 import ashrink
 import numpy as np
+import pandas as pd
 from pymare.estimators import VarianceBasedLikelihoodEstimator
+from sklearn.preprocessing import TargetEncoder
+from threadpoolctl import threadpool_limits
 
 import sklearn_ebshrink as eb
 
-from . import auto_counts
-from .common import mse, print_table, shrink
+from .common import mse, peak_megabytes, print_table, quietly, shrink
+
+MILLION, SEEDS = 10**6, range(5)
+KNOWN = {"estimate": "x", "se": "se"}
+Call = Callable[[], Any]
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    return min(timeit.repeat(work, number=1, repeat=repeats))
+def estimates(seed: int, n: int = MILLION, n_covariates: int = 0, df: int = 3) -> pd.DataFrame:
+    """Means from Student's t, around the sum of the covariates."""
+    random = np.random.default_rng(seed)
+    se, covariates = random.uniform(0.5, 1.5, n), random.normal(size=(n, n_covariates))
+    x = random.normal(random.standard_t(df, n) + covariates.sum(axis=1), se)
+    return pd.DataFrame({"x": x, "se": se} | {f"z{j}": z for j, z in enumerate(covariates.T)})
 
 
-def two_point(n: int) -> eb.datasets.Simulation:
-    return eb.datasets.make_nest(n, prior="two_point", random_state=0)
+def plain(seed: int, *shape: int, keep: bool = False) -> Call:
+    table = estimates(seed, *shape)
+    roles = KNOWN | {"covariates": list(table.columns[2:]) or None}
+    if keep:
+        return partial(eb.TableShrinker(**roles).fit_transform, table)
+    return partial(eb.shrink, table, **roles)
 
 
-def peer_seconds(X: np.ndarray, repeats: int = 3) -> float:
-    peer = VarianceBasedLikelihoodEstimator(method="REML")
-    design = np.column_stack([np.ones(len(X)), X[:, 2:]])
-    return seconds(lambda: peer.fit(y=X[:, :1], v=X[:, 1:2] ** 2, X=design), repeats)
+def reml(seed: int) -> Call:
+    x, se = estimates(seed).to_numpy().T[..., np.newaxis]
+    return partial(VarianceBasedLikelihoodEstimator(method="REML").fit, x, se**2, np.ones(x.shape))
 
 
-def heavy_tailed_lines() -> Iterator[list[str]]:
-    random = np.random.default_rng(0)
-    sigma = random.uniform(0.1, 2.5, 10**6)
-    X = np.column_stack([random.normal(random.standard_t(3, 10**6), sigma), sigma])
-    yardstick, model = peer_seconds(X), eb.AutoShrinker().fit(X)
-    calls = {
-        f"`{m!r}`, fit and predict": partial(shrink, m) for m in (eb.NEST(), eb.NPMLE(), model)
+def decision(seed: int, function: Callable[..., Any]) -> Call:
+    return partial(function, eb.AutoShrinker().fit(table := estimates(seed)), table)
+
+
+def encoding(seed: int, encoder: type, target: str, labels: type) -> Call:
+    random = np.random.default_rng(seed)
+    category = random.integers(50_000, size=MILLION)
+    y = random.normal(random.standard_t(3, 50_000)[category] / 2)
+    X = pd.DataFrame({"category": category.astype(labels)})
+    return partial(encoder().fit_transform, X, y > 1 if target == "classes" else y)
+
+
+def with_role(seed: int, roles: dict[str, Any]) -> Call:
+    """A million rows, made as the roles state."""
+    random, n = np.random.default_rng(seed), MILLION
+    mu, se, z = random.standard_t(3, n), random.uniform(0.5, 1.5, n), random.normal(size=n)
+    label, size = random.integers(n // 20, size=n), random.integers(3, 30, n)
+    rater, place = random.integers(n // 200, size=n), random.integers(2000, size=n)
+    exposure, noise = random.lognormal(2, 1, n), se * random.normal(size=n)
+    series, period = np.divmod(np.arange(n), 10)
+    rate = random.gamma(4, 0.25, n) * np.exp(z / 3 * ("covariates" in roles))
+    events = random.poisson(exposure * rate)
+    east, north = random.random((2, 2000))[:, place]
+
+    def significant() -> np.ndarray:
+        errors = np.repeat(se, 8)
+        x = random.normal(random.standard_t(3, len(errors)), errors)
+        return random.permutation(np.c_[x, errors][np.abs(x / errors) > 1.96])[:n].T
+
+    makers: dict[str, Callable[[], dict[str, Any]]] = {
+        "df": lambda: {"se": se * np.sqrt(random.chisquare(4, n) / 4)},
+        "n": lambda: {
+            "x": random.normal(mu, 3 / np.sqrt(size)),
+            "sd": 3 * np.sqrt(random.chisquare(size - 1) / (size - 1)),
+            "n": size,
+        },
+        "scale": lambda: {
+            name: np.exp((mu + noise + side * se) / 100)
+            for name, side in (("x", 0), ("lower", -1.96), ("upper", 1.96))
+        },
+        "bounds": lambda: {"x": np.abs(mu) + noise},
+        "selected": lambda: dict(zip(("x", "se"), significant(), strict=True)),
+        "control": lambda: {
+            "x": mu + noise + 0.3 * z[series],
+            "se": np.hypot(se, 0.3),
+            "test": series,
+        },
+        "trials": lambda: {"k": random.binomial(30 * size, random.beta(2, 20, n)), "m": 30 * size},
+        "exposure": lambda: {"k": events, "e": exposure, "z": z},
+        "suppressed": lambda: {"k": np.where((events > 0) & (events < 5), np.nan, events)},
+        "by": lambda: {"y": random.normal(mu[label] / 2, 2), "item": label, "w": exposure},
+        "adjust": lambda: {"y": mu[label] / 2 + z[rater] + noise, "rater": pd.Categorical(rater)},
+        "groups": lambda: {"x": mu + z[label] + noise, "group": label},
+        "time": lambda: {
+            "x": z.reshape(-1, 10).cumsum(1).ravel() + noise,
+            "s": series,
+            "t": period,
+        },
+        "location": lambda: {"x": mu + np.sin(9 * east) + noise, "east": east, "north": north},
     }
-    calls |= {
-        f"its `{name}`": getattr(model, name) for name in ("predict_interval", "predict_lfsr")
-    }
-    for name, call in calls.items():
-        time = seconds(partial(call, X))
-        yield [
-            f"A million rows, t(3) means: {name}".replace("()", ""),
-            f"{time:.2f}",
-            f"{time / yardstick:.2f}",
-        ]
+    columns = {"x": mu + noise, "se": se}
+    if isinstance(roles.get("estimate"), list):
+        columns |= {"x2": random.normal(mu / 2 + z, se), "error2": se}
+    for role in filter(roles.__contains__, makers):
+        columns |= makers[role]()
+    return partial(eb.shrink, pd.DataFrame(columns), **roles)
 
 
-def covariate_lines() -> Iterator[list[str]]:
-    for n, width in ((5000, 60), (10**6, 10)):
-        random = np.random.default_rng(0)
-        sigma, covariates = random.uniform(0.5, 1.5, n), random.normal(size=(n, width))
-        mu = random.normal(covariates @ random.normal(0, width**-0.5, width))
-        X = np.column_stack([random.normal(mu, sigma), sigma, covariates])
-        time = seconds(partial(shrink, eb.AutoShrinker(), X), 2)
-        name = f"{n:,} rows, {width} covariates: `AutoShrinker`, fit and predict"
-        yield [name, f"{time:.2f}", f"{time / peer_seconds(X, 1):.2f}"]
+COUNTS, RAW = {"events": "k", "exposure": "e"}, {"values": "y", "by": "item"}
+ROLES = {
+    "`df=4`": KNOWN | {"df": 4},
+    "`sd=`, `n=`": {"estimate": "x", "sd": "sd", "n": "n"},
+    "`interval=`, `scale=`": {"estimate": "x", "interval": ("lower", "upper"), "scale": "log"},
+    "`bounds=`": KNOWN | {"bounds": (0, None)},
+    "`selected=`": KNOWN | {"selected": 0.05},
+    "`control=`, ten rows to each": KNOWN | {"control": "test", "control_se": 0.3},
+    "Two estimates in each row": {"estimate": ["x", "x2"], "se": ["se", "error2"]},
+    "`successes=`, `trials=`": {"successes": "k", "trials": "m"},
+    "`events=`, `exposure=`": COUNTS,
+    "The same with a covariate": COUNTS | {"covariates": "z"},
+    "The same with `suppressed=`": COUNTS | {"suppressed": (1, 4)},
+    "`values=`, `by=`, 50,000 groups": RAW,
+    "The same with `weights=`": RAW | {"weights": "w"},
+    "The same with `adjust=`, 5,000 raters": RAW | {"adjust": "rater"},
+    "`groups=`, 50,000 levels": KNOWN | {"groups": "group"},
+    "`series=`, `time=`, ten periods": KNOWN | {"series": "s", "time": "t"},
+    "`location=`, 2,000 places": KNOWN | {"location": ["east", "north"]},
+}
 
 
-def count_lines() -> Iterator[list[str]]:
-    for setting in ("One prior", "Size and a covariate"):
-        for family in auto_counts.FAMILIES:
-            X = auto_counts.simulate(0, family, "normal", setting, 10**6)[0]
-            roots = np.column_stack(
-                [np.sqrt((X[:, 0] + 0.25) / X[:, 1]), 0.5 / np.sqrt(X[:, 1]), X[:, 2:]]
-            )
-            ours = seconds(partial(shrink, eb.AutoCountShrinker(family), X), 2)
-            theirs = seconds(partial(shrink, eb.AutoShrinker(), roots), 2)
-            yield [setting, family, f"{ours:.2f}", f"{ours / theirs:.2f}"]
+def first_calls(prepare: Callable[..., Call], *arguments: Any, **options: Any) -> np.ndarray:
+    """The seconds and the peak memory for each seed, in a process that has only its imports."""
+    results = []
+    for seed in SEEDS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+            results.append(process.submit(_timed, prepare, seed, *arguments, **options).result())
+    return np.array(results).T
 
 
-def million_lines() -> Iterator[list]:
-    X, mu, oracle = two_point(10**6)
-    yardstick = peer_seconds(X)
-    yield ["PyMARE, REML fit", f"{yardstick:.2f}", "1", ""]
-    for model in (eb.FayHerriot(), eb.NEST(), eb.NPMLE(), eb.AutoShrinker()):
-        time = seconds(partial(shrink, model, X))
-        ratio = mse(shrink(model, X), mu) / mse(oracle, mu)
-        yield [
-            f"`{type(model).__name__}`",
-            f"{time:.2f}",
-            f"{time / yardstick:.2f}",
-            f"{ratio:.4f}",
-        ]
+def _timed(
+    prepare: Callable[..., Call], *arguments: Any, threads: Any = None, **options: Any
+) -> Any:
+    call = prepare(*arguments, **options)
+    with threadpool_limits(threads):
+        before, start = peak_megabytes(reset=True), time.perf_counter()
+        quietly(call)
+        return time.perf_counter() - start, peak_megabytes() - before
 
 
-def small_lines() -> Iterator[list[str]]:
-    X = two_point(500).X
-    linear = [eb.JamesStein, eb.FayHerriot, eb.ParametricSURE, eb.MonotoneSURE, eb.Steinized]
-    for make in (*linear, eb.GroupLinear, eb.NEST, eb.NPMLE, eb.AutoShrinker):
-        yield [f"`{make.__name__}`", f"{1e3 * seconds(partial(shrink, make(), X), 20):.1f}"]
+@cache
+def yardstick() -> float:
+    return float(np.median(first_calls(reml)[0]))
+
+
+def line(name: str, prepare: Callable[..., Call], *arguments: Any, **options: Any) -> list[str]:
+    seconds, memory = first_calls(prepare, *arguments, **options)
+    figures = np.median(seconds), seconds.max(), seconds.max() / yardstick()
+    return [name, *(f"{each:.2f}" for each in figures), f"{memory.max():,.0f}"]
+
+
+def estimate_lines() -> Iterator[list[str]]:
+    yield ["PyMARE's fit of 1,000,000 rows", f"{yardstick():.2f}", "", "", ""]
+    for n in (1000, 10_000, 40_000, 100_000, 300_000, MILLION):
+        yield line(f"`shrink`, {n:,} rows", plain, n)
+    yield line("The same on one core", plain, MILLION, threads=1)
+    yield line("The same by `TableShrinker`", plain, MILLION, keep=True)
+    yield line("The same with Cauchy means", plain, MILLION, 0, 1)
+    yield line("The same with one covariate", plain, MILLION, 1)
+    yield line("The same with ten covariates", plain, MILLION, 10)
+    for function in (eb.decisions.select, eb.decisions.rank):
+        yield line(f"`decisions.{function.__name__}`, after the fit", decision, function)
+
+
+def role_lines() -> Iterator[list[str]]:
+    return (line(name, with_role, roles) for name, roles in ROLES.items())
+
+
+def encoder_lines() -> Iterator[list[str]]:
+    for target, labels in (("numbers", int), ("classes", int), ("numbers", str)):
+        ours, theirs = (
+            np.median(first_calls(encoding, encoder, target, labels)[0])
+            for encoder in (eb.ShrinkageEncoder, TargetEncoder)
+        )
+        kind = "integers" if labels is int else "text"
+        yield [target, kind, *(f"{each:.2f}" for each in (ours, theirs, ours / theirs))]
 
 
 def adaptive_lines() -> Iterator[list]:
-    X, mu, _ = two_point(5000)
-    start = timeit.default_timer()
-    peer = ashrink.fit(*X.T).posterior_mean
-    yield ["ashrink", timeit.default_timer() - start, f"{mse(np.asarray(peer), mu):.4f}"]
-    ours = partial(shrink, eb.AdaptiveShrinkage(), X)
-    yield ["`AdaptiveShrinkage`", seconds(ours), f"{mse(ours(), mu):.4f}"]
-
-
-def parallel_lines() -> Iterator[list[str]]:
-    for n in (10**6, 10**7):
-        X = two_point(n).X
-        for make in (eb.AutoShrinker, eb.NEST, eb.NPMLE):
-            one, two = (partial(shrink, make(n_jobs=jobs), X) for jobs in (1, 2))
-            same = np.array_equal(one(), two())  # this also starts the workers
-            yield [
-                f"`{make.__name__}`",
-                f"{n:,}",
-                f"{seconds(one, 2):.2f}",
-                f"{seconds(two, 2):.2f}",
-                str(same),
-            ]
+    X, mu, _ = eb.datasets.make_nest(5000, prior="two_point", random_state=0)
+    for name, call in (
+        ("ashrink", lambda: np.asarray(ashrink.fit(*X.T).posterior_mean)),
+        ("`AdaptiveShrinkage`", partial(shrink, eb.AdaptiveShrinkage(), X)),
+    ):
+        start, means = time.perf_counter(), call()
+        yield [name, time.perf_counter() - start, f"{mse(means, mu):.4f}"]
 
 
 def sample_lines() -> Iterator[list[str]]:
-    X, mu, oracle = two_point(4 * 10**6)
-    for size in (10**4, 10**5, 10**6):
-        estimates = (model.fit(X[:size]).predict(X) for model in (eb.AutoShrinker(), eb.NEST()))
-        yield [f"{size:,}", *(f"{mse(each, mu) / mse(oracle, mu):.4f}" for each in estimates)]
+    X, mu, oracle = eb.datasets.make_nest(4 * MILLION, prior="two_point", random_state=0)
+    for size in (10**4, 10**5, MILLION):
+        means = (model.fit(X[:size]).predict(X) for model in (eb.AutoShrinker(), eb.NEST()))
+        yield [f"{size:,}", *(f"{mse(each, mu) / mse(oracle, mu):.4f}" for each in means)]
 
+
+FIGURES = ["Median, seconds", "Worst", "Worst over PyMARE's", "Peak MB"]
+TABLES = {
+    "estimates": (["Call", *FIGURES], estimate_lines),
+    "roles": (["Roles", *FIGURES], role_lines),
+    "encoder": (
+        ["Target", "Categories", "`ShrinkageEncoder`", "`TargetEncoder`", "Ratio"],
+        encoder_lines,
+    ),
+    "ash": (["Estimator", "Seconds", "MSE"], adaptive_lines),
+    "samples": (["Rows fitted", "`AutoShrinker`", "`NEST`"], sample_lines),
+}
 
 if __name__ == "__main__":
-    header = ["Estimator", "Seconds", "Over PyMARE's", "MSE over the oracle's"]
-    print_table("A million rows", header, million_lines())
-    harder = [*heavy_tailed_lines(), *covariate_lines()]
-    print_table("Harder tables", ["Call", "Seconds", "Over PyMARE's"], harder)
-    print_table("Counts", ["Counts", "Family", "Seconds", "Over `AutoShrinker`'s"], count_lines())
-    print_table("500 rows", ["Estimator", "Milliseconds"], small_lines())
-    print_table("5,000 rows", ["Estimator", "Seconds", "MSE"], adaptive_lines())
-    header = ["Estimator", "Rows", "Seconds, one job", "Two jobs", "Same results"]
-    print_table("Two cores", header, parallel_lines())
-    title = "MSE over the oracle's on 4 million rows, after fitting on a sample"
-    print_table(title, ["Rows fitted", "`AutoShrinker`", "`NEST`"], sample_lines())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}")
+    for title in parser.parse_args().tables or TABLES:
+        header, lines = TABLES[title]
+        print_table(title.capitalize(), header, lines())

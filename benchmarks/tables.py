@@ -10,7 +10,7 @@ import pandas as pd
 
 import sklearn_ebshrink as eb
 
-from .common import mse, print_table
+from .common import mse, peak_megabytes, print_table
 
 PARTITION_ROWS, WORKER_MEMORY = 10**6, "1.5GB"
 
@@ -71,12 +71,6 @@ def dask_lines(folder: Path) -> Iterator[list]:
         seconds, peak = time.perf_counter() - start, max(client.run(peak_megabytes).values())
         first = pd.read_parquet(folder / "result", filters=[("part", "<", 10)])
     yield ["Dask", "100,000,000", f"{seconds:.0f}", f"{peak:.0f}", f"{error(first):.5f}"]
-
-
-def peak_megabytes() -> float:
-    """Of this process, on Linux."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) / 1000
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_ebshrink as eb
 from sklearn_ebshrink import exceptions
-from sklearn_ebshrink._core.utils.parallel import single_threaded_blas
+from sklearn_ebshrink._core.utils.parallel import own_threads
 from sklearn_ebshrink.preprocessing import ArcsineRate, summarize_groups
 
 from .helpers import SHRINKERS, over, sample
@@ -61,20 +61,20 @@ def test_overlapping_threads_leave_blas_as_it_was():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
     def first():
-        with single_threaded_blas():
+        with own_threads():
             first_in.set()
             second_in.wait(10)
         first_out.set()
 
     def second():
         first_in.wait(10)
-        with single_threaded_blas():
+        with own_threads():
             second_in.set()
             first_out.wait(10)
 
     with threadpool_limits(2, user_api="blas"):
         before = blas_threads()
-        with single_threaded_blas():
+        with own_threads():
             assert blas_threads() == {1}
         threads = [threading.Thread(target=work) for work in (first, second)]
         for thread in threads:

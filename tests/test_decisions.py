@@ -150,3 +150,21 @@ def test_the_best_of_each_pair_against_the_normal_formula():
     assert np.nansum(decisions.best(model, table, n_samples=50).probability) == pytest.approx(1)
     with pytest.raises(ValueError, match="a label for each of 2400 rows"):
         decisions.best(model, table, ["a", "b"])
+
+
+@pytest.mark.parametrize("top", [5, 3000, 9000])
+def test_a_large_table_is_ranked_as_by_brute_force(top):
+    random, n = np.random.default_rng(0), 5000
+    sigma = np.r_[np.zeros(20), 10 ** random.uniform(-2, 1, n - 20)]
+    table = np.column_stack([random.normal(random.normal(size=n), sigma), sigma])
+    table[-1] = 30, 1
+    model = eb.AutoShrinker([eb.CLOSE("normal", curves=False)]).fit(table)
+    ranks, posterior = rank(model, table, top=top), model.posterior(table)
+    brute = rankdata(-posterior.sample(1000, random_state=1), axis=0)
+    # The error of a mean of the brute force's draws, and that of the table of all rows' values.
+    error = 5 * brute.std(axis=1) / np.sqrt(1000) + 0.002 * n
+    assert (np.abs(ranks.expected - brute.mean(axis=1)) < error + brute.std(axis=1) / 10).all()
+    inside = (ranks.interval[:, :1] <= brute) & (brute <= ranks.interval[:, 1:])
+    assert inside[sigma > 0.1].mean() == pytest.approx(0.9, abs=0.01)
+    assert ranks.top_probability.sum() == pytest.approx(min(top, n), rel=0.02)
+    assert ranks.expected[-1] == pytest.approx(1, abs=0.05)

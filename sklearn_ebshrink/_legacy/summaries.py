@@ -13,8 +13,8 @@ from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.rows import Rows
 from .._core.posteriors import summary_grid
-from .._core.posteriors.part import Part
-from .._core.utils.arrays import Array
+from .._core.posteriors.part import Part, Request
+from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
 from ..noise._restoring import RestoredDistribution
 from .rules import StabilizedRule, count_components, posterior_in_user_units
@@ -48,7 +48,13 @@ class Placeholders(Stored):
 
 
 class SummaryGrid(summary_grid.SummaryGrid):
-    n_training_rows: int
+    constants = {"covariates": np.empty(0)}  # noqa: RUF012
+
+    def pays(self, n_components: int) -> bool:
+        return n_components > summary_grid.FEW_COMPONENTS
+
+    def _passes(self, errors: Array, tolerance: Array) -> Mask:
+        return np.asarray(super()._passes(errors, tolerance).all(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,27 +105,36 @@ class _FormerPart(Part):
 
     rule: Any
 
-    def mean(self) -> Array:
-        return self.rule._former.means(self.rule, self.rows)[:, np.newaxis]
+    def summarize(self, request: Request) -> Array:
+        values = [self.rule._former.means(self.rule, self.rows)] if request.mean else []
+        values += [self._std()] if request.std else []
+        values += [self._quantiles(request.levels)] if request.levels else []
+        values += [] if request.threshold is None else [self._tails(request.threshold)]
+        return np.column_stack(values)
 
-    def std(self) -> Array:
-        return self._seen(for_signs=False).std()
+    def _std(self) -> Array:
+        return self._seen(for_signs=False).summarize(Request(std=True))
 
-    def quantiles(self, levels: Array) -> Array:
+    def _quantiles(self, levels: tuple[float, ...]) -> Array:
+        if not (part := self._seen(for_signs=False))._is_interpolated:
+            return part.summarize(Request(levels=levels))
+
         def tolerance(posterior: Any, rows: Rows, values: Array) -> Array:
             span = np.ptp(values, axis=1) if len(levels) > 1 else np.inf
             return _LOCATION_ERROR * np.minimum(np.sqrt(posterior.variance()), span)[:, np.newaxis]
 
-        return self._seen(for_signs=False)._summarize(
+        return part._interpolated(
             lambda p: np.column_stack([p.quantile(level) for level in levels]),
             len(levels),
             tolerance,
         )
 
-    def tails(self, value: Array | float) -> Array:
-        part = self._seen(for_signs=True)
-        if isinstance(value, np.ndarray) or not part._is_interpolated:
-            return part.tails(value)
+    def tails(self, values: Array) -> Array:
+        return self._seen(for_signs=True).tails(values)
+
+    def _tails(self, value: float) -> Array:
+        if not (part := self._seen(for_signs=True))._is_interpolated:
+            return part.summarize(Request(threshold=value))
         below, above = (self._least(value, side) for side in ([[1, 0, 0]], [[0, 0, 1]]))
         with_value = self._least(value, [[1, 1, 0], [0, 1, 1]])
         return np.column_stack([below, with_value - np.minimum(below, above), above])
@@ -129,7 +144,7 @@ class _FormerPart(Part):
 
     def _least(self, value: float, sums: list[list[int]]) -> Array:
         """The least of some sums of the tails, each of which was interpolated by itself."""
-        logs = self._seen(for_signs=True)._summarize(
+        logs = self._seen(for_signs=True)._interpolated(
             lambda p: np.log((p.tails(value) @ np.transpose(sums)).clip(np.finfo(float).tiny, 1)),
             len(sums),
             lambda p, _, logs: np.minimum(_PROBABILITY_ERROR / np.exp(logs), _RELATIVE_ERROR),

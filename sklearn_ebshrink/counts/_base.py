@@ -164,7 +164,9 @@ class CountPosteriorShrinker(DeferredPosterior, BaseFamilyShrinker):
 
     def _under(self, columns: Array, rule: Any) -> Posterior:
         is_known = is_informative(columns, self._hidden) | is_unexposed(columns)
-        return Posterior([_CountPart(rule, columns)], is_known - 1)
+        return Posterior(
+            [_CountPart(rule, columns, n_jobs=getattr(self, "n_jobs", None))], is_known - 1
+        )
 
     def _raw(self, X: ArrayLike) -> tuple[Array, Array]:
         """The unshrunk rates, and their standard errors at the shrunk ones."""

@@ -9,10 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import betaln, gammaln, xlogy
+from scipy.special import betaln, gammaln, ndtri, xlogy
 
 from .._core.mixtures.prior import normalize_logs
-from .._core.mixtures.row_mixtures import QUANTILE_TOLERANCE, draw_components, invert_cdf
+from .._core.mixtures.row_mixtures import (
+    draw_components,
+    invert_cdf,
+    quantile_bracket,
+)
 from .._core.utils.arrays import Array, Indices
 from .._stored import Stored
 
@@ -155,13 +159,17 @@ class ConjugateMixture(Stored, ABC):
             cdf, density = (np.bincount(row, weights[matters] * term) for term in terms)
             return cdf.astype(float), density.astype(float)
 
-        # Cantelli's inequality brackets the quantile of any distribution.
-        mean, std, odds = self.mean(), self.std(), np.sqrt(level / (1 - level))
+        mean, std = self.mean(), self.std()
         law, arguments = self._distribution(self.alpha[0], self.beta[0])
-        low, high = np.clip([mean - std / odds, mean + std * odds], *law.support(**arguments))
-        return invert_cdf(
-            cdf_and_density, level, (low + high) / 2, low, high, QUANTILE_TOLERANCE * std
-        )
+        least, most = law.support(**arguments)
+        low, high = quantile_bracket(mean, std, level).clip(least, most)
+        # Wilson and Hilferty's cube, from the nearer end of the support.
+        end = np.where(most - mean < mean - least, most, least)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = std / (mean - end) / 3
+            guess = end + (mean - end) * (1 - spread**2 + ndtri(level) * spread) ** 3
+        guess = np.where((low < guess) & (guess < high), guess, (low + high) / 2)
+        return invert_cdf(cdf_and_density, level, guess, low, high, std)
 
     def tails(self, value: Array | float) -> Array:
         law, arguments = self._distribution(self.alpha, self.beta)

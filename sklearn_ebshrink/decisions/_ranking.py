@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, softmax
 from sklearn.utils import check_random_state
 
 from .._core.base.wrappers import posterior_of, with_method
-from .._core.posteriors.posterior import Posterior
-from .._core.utils.arrays import Array, Indices, Mask, matrix_slices, slices
+from .._core.posteriors.posterior import Posterior, interval_levels
+from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask
+from .._core.utils.parallel import map_blocks
 from .._core.utils.parameters import check_number
 
 # This many rows are ranked against each other in every draw. In a larger table they are the
@@ -22,10 +23,11 @@ _MAX_JOINT_ROWS = 4000
 # That distribution comes from this many draws in all, and is tabulated at this many ranks, which
 # are densest at both ends.
 _POOLED_DRAWS, _N_KNOTS = 4_000_000, 4000
-# The other rows share this many draws, but each gets at least this many.
-_DRAW_BUDGET, _LEAST_DRAWS = 50_000_000, 100
+# A row's expected rank is an integral over its quantiles. The other rows share this many, and each
+# gets a number in this range.
+_QUANTILE_BUDGET, _N_QUANTILES = 2_000_000, (7, 31)
 # Draws that are held at once.
-_BLOCK_DRAWS = 2**20
+_BLOCK_DRAWS = 2**19
 
 
 class Ranks(NamedTuple):
@@ -63,9 +65,9 @@ def rank(
     coverage : float, default=0.9
         The least probability inside each interval.
     n_samples : int, default=2000
-        The number of draws. A probability is good to about ``0.5 / sqrt(n_samples)``. Beyond
-        25,000 rows, only the 4,000 likeliest to be in the top get them all, and the others at
-        least 100.
+        The number of draws. A probability is good to about ``0.5 / sqrt(n_samples)``. In a
+        larger table, only the 4,000 rows likeliest to be in the top are ranked in every draw. The
+        others are placed by their posteriors in the distribution of all rows.
     random_state : int, RandomState or None, default=0
         The seed.
 
@@ -87,7 +89,8 @@ def rank(
     check_number("n_samples", n_samples, at_least=1, integer=True)
     posterior = posterior_of(*with_method(estimator, X, "sample_posterior"))
     known = ~np.isnan(posterior.mean())
-    ranked = partial(_rank, posterior, top, coverage, n_samples, check_random_state(random_state))
+    random = check_random_state(random_state)
+    ranked = partial(_rank, posterior, top, coverage, n_samples, random)
     if known.ndim == 1:
         return ranked(known, np.s_[:])
     parts = [ranked(known[:, j], np.s_[:, j]) for j in range(known.shape[1])]
@@ -106,34 +109,38 @@ def _rank(
     """`entry` picks what is ranked from the posterior's results."""
     result = np.full((len(known), 4), np.nan)
 
-    def draws(rows: Indices, count: int) -> Iterator[tuple[Indices, Array]]:
-        for block in slices(len(rows), max(_BLOCK_DRAWS // count, 1)):
-            yield rows[block], posterior[rows[block]].sample(count, random)[entry]
-
-    def pool(rows: Indices) -> _Pool:
-        count = -(-_POOLED_DRAWS // len(rows))
-        return _Pool.of(np.concatenate([part.ravel() for _, part in draws(rows, count)]), count)
-
     contenders, others = np.flatnonzero(known), None
     if len(contenders) > _MAX_JOINT_ROWS:
-        everyone = pool(contenders)
-        chance = posterior.sf(everyone.value_at(top))[entry][contenders]
-        contenders, rest = np.split(
-            contenders[np.argsort(-chance, kind="stable")], [_MAX_JOINT_ROWS]
+        count, seed = -(-_POOLED_DRAWS // len(contenders)), _seed(random)
+        pooled = map_blocks(
+            lambda rows: posterior[rows].sample(count, _generator(seed, rows))[entry],
+            contenders,
+            (count,),
+            size=max(_BLOCK_DRAWS // count, 1),
         )
-        count = min(max(_DRAW_BUDGET // len(rest), _LEAST_DRAWS), n_samples)
-        for rows, values in draws(np.sort(rest), count):
-            result[rows] = _summarize(
-                1 + everyone.count_above(values, random).clip(max=known.sum() - 1), top, coverage
-            )
-        others = pool(rest)
+        everyone = _Pool.of(pooled)
+        chance = everyone.top_probability(posterior._tails("t", everyone.value_at(top))[entry], top)
+        is_joint = np.zeros(len(contenders), dtype=bool)
+        is_joint[np.argpartition(-chance[contenders], _MAX_JOINT_ROWS)[:_MAX_JOINT_ROWS]] = True
+        contenders, rest = contenders[is_joint], contenders[~is_joint]
+        ranks = _marginal_ranks(everyone, posterior[rest], entry, coverage)
+        result[rest, :3], result[rest, 3] = np.minimum(ranks, len(is_joint)), chance[rest]
+        others = _Pool.of(pooled[~is_joint])
     if len(contenders):
-        values = np.vstack([part for _, part in draws(contenders, n_samples)])
-        ranks = _joint_ranks(values, random)
-        if others:
-            for block in matrix_slices(*values.shape):
-                ranks[block] += others.count_above(values[block], random)
-        result[contenders] = _summarize(ranks, top, coverage)
+        joint, seed = posterior[contenders], _seed(random)
+
+        def draw_ranks(draws: Indices) -> Array:
+            own = _generator(seed, draws)
+            return _joint_ranks(joint.sample(len(draws), own)[entry].T.copy(), others, own)
+
+        size = max(_BLOCK_DRAWS // len(contenders), 1)
+        by_draw = map_blocks(draw_ranks, np.arange(n_samples), (len(contenders),), size=size)
+        result[contenders] = map_blocks(
+            lambda rows: _summarize(np.sort(rows, axis=1), top, coverage),
+            by_draw.T,
+            (4,),
+            size=max(_BLOCK_DRAWS // n_samples, 1),
+        )
     return Ranks(result[:, 0], result[:, 1:3], result[:, 3])
 
 
@@ -145,36 +152,86 @@ class _Pool:
     counts: Array  # the rows above each knot, after a leading zero and before the total
 
     @staticmethod
-    def of(values: Array, per_row: int) -> _Pool:
-        half = np.geomspace(1, len(values) / 2, _N_KNOTS // 2).astype(np.intp) - 1
-        positions = np.union1d(half, len(values) - 1 - half)
-        return _Pool(np.sort(-values)[positions], np.r_[0, positions + 0.5, len(values)] / per_row)
+    def of(draws: Array) -> _Pool:
+        half = np.geomspace(1, draws.size / 2, _N_KNOTS // 2).astype(np.intp) - 1
+        positions = np.union1d(half, draws.size - 1 - half)
+        counts = np.r_[0, positions + 0.5, draws.size] / draws.shape[1]
+        return _Pool(np.sort(-draws, axis=None)[positions], counts)
 
     def value_at(self, rank: int) -> float:
         return -float(np.interp(rank, self.counts[1:-1], self.knots))
 
-    def count_above(self, values: Array, random: np.random.RandomState) -> Array:
-        """A whole number for each value, drawn evenly between the knots around it and its ties."""
+    def span(self, values: Array) -> tuple[Array, Array, Mask]:
+        """The counts at the knots around each value and its ties, and whether it has ties."""
         low = self.knots.searchsorted(-values)
-        has_ties = (np.diff(self.knots) == 0).any()
-        high = (self.knots.searchsorted(-values, side="right") if has_ties else low) + 1
+        n_equal = self.knots.searchsorted(self.knots, side="right") - np.arange(len(self.knots))
+        n_equal = n_equal.take(low, mode="clip") * (self.knots.take(low, mode="clip") == -values)
+        return self.counts[low], self.counts[low + n_equal + 1], n_equal > 1
+
+    def draw_above(self, values: Array, random: np.random.RandomState) -> Array:
+        """A whole number for each value, drawn evenly over its span."""
+        least, most, _ = self.span(values)
         # One random number gives two: its fraction, and its whole part.
         share, rounding = np.modf(random.uniform(0, _N_KNOTS, values.shape))
-        spread = self.counts[low] + share * (self.counts[high] - self.counts[low])
-        return np.floor(spread + rounding / _N_KNOTS)
+        return np.floor(least + share * (most - least) + rounding / _N_KNOTS)
+
+    def top_probability(self, tails: Array, top: int) -> Array:
+        """From the tails at `value_at(top)`. Rows with exactly that value share the ranks left."""
+        if top >= self.counts[-1]:
+            return tails.sum(axis=1).round()
+        least, most, _ = self.span(np.array(self.value_at(top)))
+        return tails[:, 2] + tails[:, 1] * np.clip((top - least) / (most - least), 0, 1)
 
 
-def _joint_ranks(values: Array, random: np.random.RandomState) -> Array:
+def _marginal_ranks(pool: _Pool, posterior: Posterior, entry: Any, coverage: float) -> Array:
+    """Expected ranks and their intervals. Among many rows, a rank follows from the value alone."""
+    # The trapezoid rule in the normal score, with the step that balances its two errors.
+    size = int(np.clip(_QUANTILE_BUDGET / len(posterior), *_N_QUANTILES))
+    scores = np.sqrt(2 * np.pi / size) * (np.arange(size) - (size - 1) / 2)
+    weights = softmax(-(scores**2) / 2)
+    levels = np.append(ndtr(scores), interval_levels(coverage)[::-1])
+    quantiles = posterior.quantile(levels)[entry]
+
+    def ranks(rows: Indices) -> Array:
+        least, most, is_tied = pool.span(values := quantiles[rows])
+        share = np.tile(1 - levels, (len(rows), 1))
+        # Within a tie, the level says how far down its ranks a quantile lies.
+        while len(tied := np.flatnonzero(is_tied.any(axis=1))):
+            atoms = values[tied, is_tied[tied].argmax(axis=1), np.newaxis]
+            given = atoms if posterior._entries else atoms[:, 0]
+            _, at, above = np.hsplit(posterior[rows[tied]]._tails("t", given)[entry], 3)
+            is_atom = values[tied] == atoms
+            share[tied] = np.divide(
+                1 - levels - above, at, out=share[tied], where=is_atom & (at > 0)
+            )
+            is_tied[tied] &= ~is_atom
+        # The pool counts the row itself too.
+        counts = np.maximum(least + share.clip(0, 1) * (most - least) - (1 - levels), 0)
+        return 1 + np.column_stack([counts[:, :size] @ weights, np.rint(counts[:, size:])])
+
+    return map_blocks(ranks, np.arange(len(posterior)), (3,), size=BLOCK_ENTRIES // len(levels))
+
+
+def _seed(random: np.random.RandomState) -> int:
+    return random.randint(np.iinfo(np.int32).max)
+
+
+def _generator(seed: int, block: Indices) -> np.random.RandomState:
+    """Each block has its own, so that threads may take them in any order."""
+    return np.random.RandomState(np.random.PCG64([seed, block[0]]))
+
+
+def _joint_ranks(values: Array, others: _Pool | None, random: np.random.RandomState) -> Array:
+    """`values` has a line for each draw."""
     ranks = np.empty(values.shape)
-    for draw in range(values.shape[1]):
-        shuffled = random.permutation(len(values))  # this breaks the ties
-        order = shuffled[np.argsort(-values[shuffled, draw], kind="stable")]
-        ranks[order, draw] = np.arange(1, len(values) + 1)
-    return ranks
+    for line, result in zip(values, ranks, strict=True):
+        shuffled = random.permutation(len(line))  # this breaks the ties
+        result[shuffled[np.argsort(-line[shuffled])]] = np.arange(1, len(line) + 1)
+    return ranks + others.draw_above(values, random) if others else ranks
 
 
 def _summarize(ranks: Array, top: int, coverage: float) -> Array:
-    ranks.sort(axis=1)
+    """Each line of `ranks` is sorted."""
     tail = int((1 - coverage) / 2 * (ranks.shape[1] + 1)) - 1
     ends = ranks[:, max(tail, 0)], ranks[:, -1 - max(tail, 0)]
     return np.column_stack([ranks.mean(axis=1), *ends, (ranks <= top).mean(axis=1)])

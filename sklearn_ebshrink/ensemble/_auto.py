@@ -181,7 +181,11 @@ class AutoShrinker(BaseStack):
         self.estimators_ = list(stack.members)
         for member in self.estimators_:
             share_columns(self, member)
-        stack = self._weighed(stack, data, list(candidates), eligible)
+        # The defaults differ only where the second finds a curve.
+        are_equal = self.estimators is None and not any(
+            member.rule_.standard.main.location_scale.has_curves for member in stack.members
+        )
+        stack = self._weighed(stack, data, list(candidates), eligible, are_equal=are_equal)
         is_noisy = any(finding.kind == "sigma" for finding in findings)
         return WithOneVariance.of(stack, data) if is_noisy and self.estimators is None else stack
 

@@ -124,6 +124,10 @@ class Means(Stored):
         return rows.x, rows.sigma if self._is_stabilized else self._centered(X).sigma
 
     @property
+    def _predicts_posterior_mean(self) -> bool:
+        return self.predicts_posterior_mean
+
+    @property
     def _is_sized(self) -> bool:
         return isinstance(self.plain, StabilizedShrinker)
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import product, zip_longest
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -23,19 +26,22 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.base.estimator import TableTransformer
+from .._core.data.cells import number_distinct
 from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import check_splitter
 from .._core.utils.arrays import Array, Indices, with_nan_for_missing
 from .._core.utils.docs import with_shared_docs
-from .._core.utils.parallel import run_tasks
+from .._core.utils.parallel import in_threads, run_tasks
 from .._core.utils.parameters import check_flag, check_number, check_option, check_parallel, is_auto
-from ._means import GroupMeans, shrink_groups
+from ._means import GroupMeans, GroupRule, shrink_groups
 
 _TARGET_TYPES = ("continuous", "binary", "multiclass")
 # The codes of an unseen category, and of NaN if it was seen.
 _UNSEEN, _MISSING = -1, -2
 # What cv=None means in scikit-learn.
 _DEFAULT_FOLDS = 5
+# From this many categories with replicates on, the folds share the prior of all rows.
+_SETTLED_CATEGORIES = 10_000
 
 
 @with_shared_docs()
@@ -157,6 +163,9 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
     ) -> Array:
         """Fit, and encode each row by a fit to the other folds, so that its target cannot leak.
 
+        Where 10,000 or more categories have several rows, the prior is fitted once, to all rows.
+        Each category's own mean still comes from the other folds alone.
+
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
@@ -175,12 +184,17 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         with self._fitting():
             codes, targets, weights = self._fit(X, y, sample_weight)
             result = np.empty((len(codes), len(self.encodings_)))
-            for train, test in self._splits(codes, targets, groups):
+            rules = [each.rule if _is_settled(each) else None for each in self._groups]
+
+            def encode(split: tuple[Indices, Indices]) -> None:
+                train, test = split
                 used = None if weights is None else _checked_weights(weights[train], train)
-                fits = self._shrink(codes[train], targets[:, train], used, with_rules=False)
-                means = np.average(targets[:, train], axis=1, weights=used)
-                encodings = [each.shrunk for each in fits]
-                result[test] = _look_up(codes[test], encodings, means)
+                fits = self._shrink(codes[train], seen := targets.take(train, 1), used, rules)
+                means = np.average(seen, axis=1, weights=used)
+                result[test] = _look_up(codes[test], [each.shrunk for each in fits], means)
+
+            # Threads do not speed up the fit of a prior, and that draws on `random_state`.
+            in_threads(encode, self._splits(codes, targets, groups), None if all(rules) else 1)
         return result
 
     def transform(self, X: ArrayLike) -> Array:
@@ -310,19 +324,23 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         weights = None if sample_weight is None else _checked_weights(sample_weight, codes)
         means = np.average(targets, axis=1, weights=weights)
         self.target_mean_ = means if self.target_type_ == "multiclass" else float(means[0])
-        self._groups = self._shrink(codes, targets, weights, with_rules=True)
+        self._groups = self._shrink(codes, targets, weights)
         self.encodings_ = [each.shrunk for each in self._groups]
         return codes, targets, weights
 
     def _codes(self, X: ArrayLike, *, reset: bool) -> Indices:
         try:
-            if reset:
+            columns = [_distinct(column) for column in _columns(X)]
+            if reset and is_auto(self.categories):
+                fits = (_ordinal("auto").fit(values[:, np.newaxis]) for values, _ in columns)
+                self.categories_ = [fit.categories_[0] for fit in fits]
+            elif reset:
                 self.categories_ = _ordinal(self.categories).fit(X).categories_
-            columns = _columns(X)
         except ValueError as error:
             raise ValueError(str(error).replace("OrdinalEncoder", type(self).__name__)) from error
         validate_data(self, X, reset=reset, skip_check_array=True)
-        return np.column_stack(list(map(_positions, columns, self.categories_)))
+        pairs = zip(columns, self.categories_, strict=True)
+        return np.column_stack([_positions(values, known)[rows] for (values, rows), known in pairs])
 
     def _read_targets(self, y: ArrayLike) -> Array:
         entries = np.asarray(with_nan_for_missing(y))
@@ -366,8 +384,13 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         return splits
 
     def _shrink(
-        self, codes: Indices, targets: Array, weights: Array | None, *, with_rules: bool
+        self,
+        codes: Indices,
+        targets: Array,
+        weights: Array | None,
+        rules: Sequence[GroupRule | None] = (),
     ) -> list[GroupMeans]:
+        """A fold passes `rules`, with None for each one that it must fit itself."""
         seed = self.random_state
         if not isinstance(seed, Integral):  # a shared generator would depend on the order of tasks
             seed = check_random_state(seed).randint(np.iinfo(np.int32).max)
@@ -377,15 +400,21 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
             is_binary=is_binary,
             random_state=seed,
             smooth=self.smooth,
-            with_rule=with_rules,
+            with_rule=not rules,
             weights=weights,
         )
+        outputs = product(zip(codes.T, self.categories_, strict=True), targets)
         tasks = (
-            (target, np.ascontiguousarray(column), len(categories))
-            for column, categories in zip(codes.T, self.categories_, strict=True)
-            for target in targets
+            (target, np.ascontiguousarray(column), len(categories), rule)
+            for ((column, categories), target), rule in zip_longest(outputs, rules)
         )
-        return run_tasks(shrink, tasks, self.n_jobs)
+        return run_tasks(shrink, tasks, 1 if rules and all(rules) else self.n_jobs)
+
+
+def _is_settled(groups: GroupMeans) -> bool:
+    """Whether the prior rests on so many categories that no row's target shows in it."""
+    n_replicated = np.count_nonzero(GroupMoments.unpacked(groups.moments).df)
+    return bool(n_replicated >= _SETTLED_CATEGORIES and (groups.rule.means or groups.rule.counts))
 
 
 def _checked_weights(given: ArrayLike, rows: np.ndarray) -> Array:
@@ -420,7 +449,25 @@ def _columns(X: Any) -> list[np.ndarray]:
     return list((read(X, dtype=object) if is_text else table).T)
 
 
+def _distinct(column: np.ndarray) -> tuple[np.ndarray, Indices]:
+    """Values, and each row's position among them. scikit-learn's encoders are slow on repeats."""
+    rows = np.arange(len(column))
+    if column.dtype.kind == "i" and (column == column.astype(np.int32)).all():
+        rows = number_distinct(column)
+    elif column.dtype == object:
+        with suppress(TypeError):  # scikit-learn says what is wrong with an unhashable value
+            position = {value: index for index, value in enumerate(dict.fromkeys(column))}
+            rows = np.fromiter(map(position.__getitem__, column), np.intp, len(column))
+    values = np.empty(rows.max() + 1, column.dtype)
+    values[rows] = column
+    return values, rows
+
+
 def _positions(column: np.ndarray, known: np.ndarray) -> Indices:
+    if column.dtype == known.dtype == object:
+        with suppress(KeyError, TypeError):  # for a new category, or one of the many NaNs
+            position = {value: index for index, value in enumerate(known)}
+            return np.fromiter(map(position.__getitem__, column), np.intp, len(column))
     # No encoder is kept, since that would tie a pickle to scikit-learn's version.
     ordinal = _ordinal([known] if known.dtype == object else "auto").fit(known[:, np.newaxis])
     codes = ordinal.transform(column[:, np.newaxis])[:, 0]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.base.estimator import discarded_fits
 from .._core.data.table import MIN_ROWS
 from .._core.findings import deferred_warnings
 from .._core.noise.groups import GroupMoments
@@ -34,6 +35,7 @@ class GroupRule(PosteriorMixin, Stored):
 
     means: StabilizedShrinker | None = None
     counts: AutoCountShrinker | None = None
+    _predicts_posterior_mean = True
 
     @staticmethod
     def of(moments: GroupMoments, *, is_binary: bool, random_state: Any) -> GroupRule:
@@ -82,6 +84,7 @@ def shrink_groups(
     values: Array,
     group: Indices,
     n_groups: int,
+    rule: GroupRule | None = None,
     *,
     is_binary: bool,
     random_state: Any,
@@ -89,16 +92,20 @@ def shrink_groups(
     with_rule: bool = True,
     weights: Array | None = None,
 ) -> GroupMeans:
-    """Rows whose group is negative count only in the overall mean, which empty groups get."""
+    """Rows whose group is negative count only in the overall mean, which empty groups get.
+
+    A given `rule` is used in place of one that is fitted to these rows.
+    """
     overall, listed = np.average(values, weights=weights), group >= 0
     if not listed.all():
         values, group = values[listed], group[listed]
         weights = None if weights is None else weights[listed]
     moments = GroupMoments.of(values, group, n_groups, weights)
     means, is_learned = moments.mean, is_auto(smooth) and groups_differ(moments)
-    rule = GroupRule()
-    if with_rule or is_learned:
-        rule = GroupRule.of(moments, is_binary=is_binary, random_state=random_state)
+    if rule is None and (with_rule or is_learned):
+        with discarded_fits():  # nobody sees the estimators inside it
+            rule = GroupRule.of(moments, is_binary=is_binary, random_state=random_state)
+    rule = rule or GroupRule()
     if not is_auto(smooth):
         means = means + (overall - means) * smooth / np.where(
             moments.count > 0, moments.count + smooth, 1

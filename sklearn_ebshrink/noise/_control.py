@@ -19,7 +19,8 @@ from .._core.data.rows import Rows
 from .._core.mixtures.row_mixtures import RowMixtures, draw_components
 from .._core.posteriors.part import Part
 from .._core.regression.least_squares import Plane
-from .._core.utils.arrays import Array, Indices, matrix_slices
+from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, matrix_slices, slices
+from .._core.utils.parallel import map_blocks
 from .._stored import Stored
 
 # The nodes of `u` start between these limits. Where one has more than this weight, they are drawn
@@ -144,9 +145,11 @@ class JointRule:
         is_open = np.ones(n_labels, dtype=bool)
         for passes_left in reversed(range(_MAX_PASSES)):
             logs, rows = -(nodes**2) / 2, arms[is_open[arms.label]]
-            for block in matrix_slices(len(rows), rule.n_components) if len(rows) else ():
-                given = (part := rows[block]).given(nodes[:, part.label])
-                np.add.at(logs.T, part.label, inner.log_density(given).reshape(len(nodes), -1).T)
+            size = max(BLOCK_ENTRIES // rule.n_components, 1)
+            for block in slices(len(rows)):
+                by_row = map_blocks(rule._log_densities, rows[block], (len(nodes),), size=size)
+                for total, each in zip(logs, by_row.T, strict=True):
+                    np.add.at(total, rows.label[block], each)
             rule.weights[:, is_open] = softmax(logs[:, is_open], axis=0)
             is_open &= rule.weights.max(axis=0) > _HEAVY_NODE
             if not (passes_left and is_open.any()):
@@ -156,6 +159,10 @@ class JointRule:
             low, high = np.nanmin(likely, axis=0) - step, np.nanmax(likely, axis=0) + step
             nodes[:, is_open] = low + np.outer(_NODES, high - low)
         return rule
+
+    def _log_densities(self, arms: Arms) -> Array:
+        given = arms.given(self.nodes[:, arms.label])
+        return self.inner.log_density(given).reshape(len(_NODES), -1).T
 
     @property
     def n_components(self) -> int:

@@ -21,14 +21,13 @@ from .._core.likelihoods.base import Training
 from .._core.mixtures.prior import OUTLIER_ROWS
 from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.noise.groups import GroupMoments, GroupNoise
-from .._core.posteriors.part import Part
+from .._core.posteriors.part import Part, Request
 from .._core.regression.fitting import LinearFit, fit_curves
 from .._core.tuning.weighing import Weighing, weigh
 from .._core.utils.arrays import BLOCK_ENTRIES, Array, Mask
 from .._core.utils.parallel import map_blocks
 from .._stored import Stored
 from ._restoring import Blend, RestoredDistribution, StabilizedRule, within_bounds
-from ._variance_function import NORMAL_NODES
 
 # The first is the random intercept of a mixed model. The last is a `StabilizedRule`.
 CANDIDATES = ("pooled", "pooled_curves", "moderated", "stabilized")
@@ -137,7 +136,7 @@ class MeansRule(Stored):
     def n_components(self) -> int:
         used = (rule for _, rule in self._used() if rule is not self.stabilized)
         inner = self.stabilized.shrinker.rule_.n_components if self.weights[-1] else 0
-        return len(NORMAL_NODES) * (sum(rule.n_components for rule in used) + inner)
+        return sum(rule.n_components for rule in used) + inner
 
     def distribution(self, rows: Rows) -> RestoredDistribution | Blend:
         parts = [self._posterior(index, rows) for index in np.flatnonzero(self.weights).tolist()]
@@ -190,8 +189,10 @@ class MeansRule(Stored):
 class MeansPart(Part):
     rule: MeansRule
 
-    def mean(self) -> Array:
-        size = BLOCK_ENTRIES * len(NORMAL_NODES) // self.rule.n_components
+    def summarize(self, request: Request) -> Array:
+        if request != Request(mean=True):
+            return super().summarize(request)
+        size = BLOCK_ENTRIES // self.rule.n_components
         return map_blocks(self.rule.mean, self.rows, size=size)[:, np.newaxis]
 
 

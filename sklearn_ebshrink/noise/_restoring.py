@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._core.base.stack import rows_for
 from .._core.data.rows import Rows
-from .._core.mixtures.row_mixtures import QUANTILE_TOLERANCE, RowMixtures, invert_cdf
+from .._core.mixtures.row_mixtures import (
+    RowMixtures,
+    invert_cdf,
+    quantile_bracket,
+    rising_root,
+)
 from .._core.posteriors.methods import has_posterior
-from .._core.posteriors.part import Part, PosteriorRule
+from .._core.posteriors.part import Part, PosteriorRule, Request
 from .._core.posteriors.summary_grid import SummaryGrid
 from .._core.utils.arrays import Array, Indices
 from .._stored import Stored
@@ -72,11 +79,15 @@ class Blend:
     weights: Array
 
     def mean(self) -> Array:
-        return self.weights @ [part.mean() for part in self.parts]
+        return self._moments[0]
 
     def variance(self) -> Array:
-        mean = self.mean()
-        return self.weights @ [part.moment(2, mean) for part in self.parts]
+        return self._moments[1]
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        mean = self.weights @ [part.mean() for part in self.parts]
+        return mean, self.weights @ [part.moment(2, mean) for part in self.parts]
 
     def tails(self, value: Array | float) -> Array:
         return np.tensordot(self.weights, [part.tails(value) for part in self.parts], 1).clip(max=1)
@@ -87,12 +98,15 @@ class Blend:
                 self.weights, [p.cdf_and_density(value, rows) for p in self.parts], 1
             )
 
-        own = np.array([part.quantile(level) for part in self.parts])
-        low, high = own.min(axis=0), own.max(axis=0)
-        tolerance = QUANTILE_TOLERANCE * np.sqrt(self.variance())
-        result = invert_cdf(cdf_and_density, level, self.weights @ own, low, high, tolerance)
+        mean, sd = self.mean(), np.sqrt(self.variance())
+        # The moments come from three nodes, so the bracket is given room to spare.
+        low, high = quantile_bracket(mean, 2 * sd, level).clip(*self.parts[0].function.bounds)
+        guess = mean + sd * ndtri(level)
+        guess = np.where((low < guess) & (guess < high), guess, (low + high) / 2)
+        result = invert_cdf(cdf_and_density, level, guess, low, high, sd)
         # Newton's method only comes near a value that has a probability of its own.
-        for atom in filter(np.isfinite, (*self.parts[0].function.bounds, 0.0)):
+        zero = [0.0] * any(part.stable.zeros for part in self.parts)
+        for atom in filter(np.isfinite, (*self.parts[0].function.bounds, *zero)):
             below, at, _ = self.tails(atom).T
             result[(below < level) & (level <= below + at)] = atom
         return result
@@ -105,6 +119,8 @@ class Blend:
 
 def within_bounds(posterior: RowMixtures, function: VarianceFunction) -> RestoredDistribution:
     """A posterior with the same means and about the same spread, skewed away from the bounds."""
+    if function.is_constant:
+        return RestoredDistribution(posterior.affine(0.0, function.values[0] ** -0.5), function)
     means, sds = posterior.means.clip(*function.bounds), posterior.scales
     # A secant, since at a bound the slope of the scale is infinite.
     low, high = (np.clip(means + side * sds, *function.bounds) for side in (-1, 1))
@@ -112,14 +128,15 @@ def within_bounds(posterior: RowMixtures, function: VarianceFunction) -> Restore
     scales = sds * np.divide(rise, high - low, out=np.ones(sds.shape), where=high > low)
     start, (z, weights) = function.stabilize(means).ravel(), np.transpose(NORMAL_NODES)
 
+    units = np.where(sds > 0, sds, 1).ravel()
+
     def excess_and_slope(center: Array, at: Indices) -> tuple[Array, Array]:
         points = function.restore(center + np.outer(z, scales.flat[at]))
-        return weights @ points - means.flat[at], weights @ np.sqrt(function(points))
+        excess, slope = weights @ points - means.flat[at], weights @ np.sqrt(function(points))
+        return excess / units[at], slope / units[at]
 
     reach = z.max() * scales.ravel()
-    centers = invert_cdf(
-        excess_and_slope, 0, start, start - reach, start + reach, QUANTILE_TOLERANCE * reach
-    )
+    centers = rising_root(excess_and_slope, start, start - reach, start + reach, reach)
     stable = RowMixtures(posterior.weights, centers.reshape(sds.shape), scales)
     return RestoredDistribution(stable, function)
 
@@ -177,9 +194,9 @@ class StabilizedRule(Stored):
         blank = rows_for(self.shrinker._uses_covariates, blank)
         if self.shrinker._predicts_posterior_mean:
             return self.part(blank).mean()[:, 0]
-        std = (
-            self.shrinker._part(blank).std()[:, 0] if has_posterior(self.shrinker) else 0 * blank.x
-        )
+        std = 0 * blank.x
+        if has_posterior(self.shrinker):
+            std = self.shrinker._part(blank).summarize(Request(std=True))[:, 0]
         return self.stabilizer.function.restored_mean(
             self.shrinker.rule_.center(blank.covariates), std
         )

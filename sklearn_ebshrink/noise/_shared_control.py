@@ -19,7 +19,7 @@ from .._core.data.table import NORMAL_LAYOUT, InputTable
 from .._core.findings import Finding, layout_hint
 from .._core.likelihoods.base import Training
 from .._core.posteriors.methods import has_posterior
-from .._core.posteriors.part import Part
+from .._core.posteriors.part import Part, Request
 from .._core.regression.fitting import fit_plane
 from .._core.regression.least_squares import Plane
 from .._core.utils.arrays import Array
@@ -166,9 +166,6 @@ class SharedControlShrinker(PosteriorShrinker):
     def _part(self, rows: Rows) -> Part:
         return self.rule_.standard.part(rows)
 
-    def _predict_means(self, rows: Rows) -> Array:
-        return self._posterior_of(rows).mean()
-
     def _means(self, rows: Rows) -> Array:
         """Of rows that each have a control of their own."""
         return self._predict_means(
@@ -193,7 +190,7 @@ def _fit_at_zeros(shrinker: BaseShrinker, data: Training, doubt: float) -> tuple
     )
 
     def has_zeros(fit: Any, rows: Rows) -> bool:
-        return bool(fit._part(rows).tails(0.0)[:, 1].mean() > _MANY_ZEROS)
+        return bool(fit._part(rows).summarize(Request(threshold=0.0))[:, 1].mean() > _MANY_ZEROS)
 
     if has_zeros(fit, rows):
         return fit, 0.0

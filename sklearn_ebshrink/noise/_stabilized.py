@@ -343,11 +343,6 @@ class StabilizedShrinker(PosteriorShrinker):
     def _predicts_posterior_mean(self) -> bool:
         return self.shrinker is None or self.shrinker._predicts_posterior_mean
 
-    def _predict_means(self, rows: Rows) -> Array:
-        if self._predicts_posterior_mean:
-            return self._posterior_of(rows).mean()
-        return super()._predict_means(rows)
-
     def _means(self, rows: Rows) -> Array:
         if not isinstance(self.rule_.standard, MeansRule):
             return super()._means(rows)

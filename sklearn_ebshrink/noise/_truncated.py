@@ -26,7 +26,7 @@ from .._core.likelihoods.student import Student
 from .._core.mixtures.truncated import TruncatedMixtures
 from .._core.noise.check import check_name, check_noise, check_selected, safe_dependence
 from .._core.noise.stated import StatedError, critical_value
-from .._core.posteriors.part import Part
+from .._core.posteriors.part import Part, Request
 from .._core.regression.fitting import LinearFit, fit_curves
 from .._core.regression.least_squares import Basis, Plane
 from .._core.regression.location_scale import LocationScale, Spread
@@ -207,9 +207,6 @@ class TruncatedShrinker(PosteriorShrinker):
     def _loss(self) -> Loss:
         return log_losses
 
-    def _predict_means(self, rows: Rows) -> Array:
-        return self._posterior_of(rows).mean()
-
     def _means(self, rows: Rows) -> Array:
         return self._predict_means(rows)
 
@@ -238,11 +235,11 @@ class _BoundedPart(Part):
 
     rule: _BoundedRule
 
-    def mean(self) -> Array:
-        return super().mean().clip(self.rule.low, self.rule.high)
-
-    def quantiles(self, levels: Array) -> Array:
-        return super().quantiles(levels).clip(self.rule.low, self.rule.high)
+    def summarize(self, request: Request) -> Array:
+        summaries = request.split(values := super().summarize(request))
+        for each in (summaries.mean, summaries.quantiles):
+            each.clip(self.rule.low, self.rule.high, out=each)
+        return values
 
 
 def _fit_bounded(holds_zero: bool, linear: LinearFit, data: Training) -> BayesRule:

@@ -56,6 +56,8 @@ class VarianceFunction(Stored):
         roots = np.sqrt(variances / typical)
         integrals = np.append(0, np.cumsum(2 * np.diff(nodes) / (roots[1:] + roots[:-1])))
         function = VarianceFunction(nodes, variances / typical, integrals, typical)
+        if function.is_constant:
+            return replace(function, integrals=function._integral(nodes))
         return replace(function, integrals=integrals - function._integral(np.zeros(1)))
 
     @property
@@ -68,9 +70,13 @@ class VarianceFunction(Stored):
         return bool(np.ptp(self.values) == 0)
 
     def __call__(self, x: Array) -> Array:
+        if self.is_constant:  # as most are. The search for each row's node is the slow part.
+            return np.where(np.isnan(x), np.nan, self.values[0])
         return np.interp(x, self.nodes, self.values)
 
     def slope(self, x: Array) -> Array:
+        if self.is_constant:
+            return np.zeros(np.shape(x))
         return np.interp(x, self.nodes, np.gradient(self.values, self.nodes), left=0, right=0)
 
     def plainest(self) -> VarianceFunction:
@@ -85,6 +91,8 @@ class VarianceFunction(Stored):
         return np.where(x == 0, 0, self._integral(x))
 
     def _integral(self, x: Array) -> Array:
+        if self.is_constant:
+            return x / np.sqrt(self.values[0])
         x = np.clip(x, *self.bounds)
         node = np.maximum(self.nodes.searchsorted(x, side="right") - 1, 0)
         roots = np.sqrt(self(x)) + np.sqrt(self.values[node])
@@ -92,6 +100,8 @@ class VarianceFunction(Stored):
 
     def restore(self, y: Array) -> Array:
         """The inverse of :meth:`stabilize`, which is quadratic between the nodes."""
+        if self.is_constant:
+            return y * np.sqrt(self.values[0])
         after = self.integrals.searchsorted(y, side="right")
         slope = np.r_[0, np.diff(self.values) / np.diff(self.nodes), 0][after]
         node = np.maximum(after - 1, 0)

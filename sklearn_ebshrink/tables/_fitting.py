@@ -12,6 +12,7 @@ from .._core.findings import Deferred, Finding, deferred_warnings, in_terms, war
 from .._core.noise.stated import critical_value
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import is_auto
+from .._core.utils.progress import stage
 from ..counts import CountNPMLE
 from ..ensemble import AutoShrinker, RegressorShrinker, default_candidates
 from ..exceptions import NoiseModelWarning
@@ -44,12 +45,14 @@ class TableFit(NamedTuple):
     report: Report
     related: Related | None
     adjuster: Adjuster | None
+    data: Any  # the rows, or their groups after any adjustment
 
 
-def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> TableFit:
+def fit_table(roles: Roles, data: Any, n_rows: int, given: Any, is_reused: bool) -> TableFit:
     """`data` is an eager table or :class:`Groups`, and `given` the user's choice of shrinker.
 
-    `n_rows` is zero, or the length of the table that `data` was drawn from.
+    `n_rows` is zero, or the length of the table that `data` was drawn from. Unless the fit
+    `is_reused`, it need serve no other rows.
     """
     is_binary, fallback, related, adjuster = False, None, None, None
     dropped, table, is_default = (
@@ -62,6 +65,7 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> TableFit:
         data = Groups.of(table, roles) if roles.is_grouped else table
         given = given or _for_guessed_errors(roles, table)
     if "adjust" in roles:
+        stage("Adjusting the rows")
         adjuster, data = Adjuster.of(roles, data)
     if roles.is_grouped:
         n_rows = int(data.n_rows.sum()) + data.n_missing
@@ -81,6 +85,7 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> TableFit:
     with deferred_warnings() as warnings:
         if table is not None:
             doubt_table(roles, table)
+        stage("Fitting the prior")
         if is_plain and isinstance(given, ShrinkageEncoder | None):
             if not is_auto(getattr(given, "smooth", "auto")):
                 raise ValueError(
@@ -97,7 +102,8 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> TableFit:
             model, reader, X, columns, dropped = _fit_without_leaks(
                 roles, data, roles.estimator(given, is_binary, _is_inside(roles, data))
             )
-            fallback = _fit_fallback(model, X, reader)
+            if is_reused or reader.lacks_covariates(X).any():
+                fallback = _fit_fallback(model, X, reader)
             if roles.has_relations or (
                 reader.covariates and reader.covariates.many and model._uses_covariates
             ):
@@ -126,7 +132,9 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any) -> TableFit:
             describe_assumptions(roles),
             describe_relations(related, adjuster),
         )
-    return TableFit(reader, around.inner if around else model, fallback, report, related, adjuster)
+    return TableFit(
+        reader, around.inner if around else model, fallback, report, related, adjuster, data
+    )
 
 
 def _for_guessed_errors(roles: Roles, table: Any) -> AutoShrinker | None:
@@ -146,6 +154,7 @@ def _fit_related(
         raise ValueError(
             f"Related rows are not built for {type(inner).__name__}. Leave out shrinker=."
         )
+    stage("Fitting what related rows share")
     with in_terms(reader.terms), deferred_warnings():  # the plain fit has said it all
         return Related.of(reader, model, columns, X, follows_size)
 
@@ -223,6 +232,7 @@ def _fit_fallback(model: Any, X: Array, reader: Reader) -> Any:
     """A filled-in covariate would pull a row toward a wrong centre, so this fit has none."""
     if not (reader.sources and model._uses_covariates):
         return None
+    stage("Fitting a prior for rows that lack a covariate")
     with in_terms(reader.terms), deferred_warnings():  # the main fit has said it all
         try:
             return clone(model).fit(X[:, : reader.n_leading])

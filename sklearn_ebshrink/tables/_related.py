@@ -143,7 +143,7 @@ class Related(Stored):
         sizes = by_size(SIZE, seen, len(layout.axes)) * follows_size
         fit = Fit([*_relations(roles, layout, seen), *sizes], seen, covariates)
         left_out, origin, scale = model.related(fit, X[rows])
-        unrelated = Fit(sizes, seen, covariates).leaving_out(
+        unrelated = fit.with_last(len(sizes), seen, covariates).leaving_out(
             left_out.problem.x, left_out.problem.noise, robust=False
         )
         effects = left_out.effects.in_units(origin, scale)

@@ -140,7 +140,9 @@ shrinker : estimator, default=None
 coverage : float, default=0.9
     The posterior probability between ``low`` and ``high``.
 prefix : str, default=""
-    Goes before the name of each added column."""
+    Goes before the name of each added column.
+verbose : int, default=0
+    If positive, print each stage as it starts, and every two seconds how far it has come."""
 
 
 @dataclass(frozen=True, eq=False)

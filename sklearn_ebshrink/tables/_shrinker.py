@@ -13,13 +13,21 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.base.estimator import TableTransformer, mean_over_scored_rows
+from .._core.base.estimator import (
+    TableTransformer,
+    discarded_fits,
+    fit_is_kept,
+    mean_over_scored_rows,
+)
 from .._core.findings import in_terms
+from .._core.mixtures.row_mixtures import lfsr_from
 from .._core.posteriors.methods import PosteriorMixin, has_posterior
-from .._core.posteriors.posterior import Posterior, RatioPosterior, either
+from .._core.posteriors.part import Request
+from .._core.posteriors.posterior import Posterior, RatioPosterior, either, interval_levels
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
-from .._core.utils.parameters import Limits, check_number, check_option
+from .._core.utils.parameters import Limits, check_number, check_option, check_parallel
+from .._core.utils.progress import reporting, stage
 from ..groups import GroupRule, ShrinkageEncoder
 from . import _dask, _frames
 from ._doubts import size_columns
@@ -77,6 +85,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     # See `ColumnEstimator`.
     __metadata_request__score: ClassVar = {"sample_weight": None}
     _output: str | None = None
+    verbose: int = 0  # which earlier releases did not store
 
     def __init__(
         self,
@@ -114,6 +123,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         shrinker: Any = None,
         coverage: float = 0.9,
         prefix: str = "",
+        verbose: int = 0,
     ) -> None:
         self.estimate = estimate
         self.se = se
@@ -148,6 +158,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         self.shrinker = shrinker
         self.coverage = coverage
         self.prefix = prefix
+        self.verbose = verbose
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn the shrinkage rule. A Dask table of over a million rows is sampled or aggregated.
@@ -163,8 +174,14 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         -------
         self
         """
-        with self._fitting():
-            roles = self._checked_roles(X)
+        self._fit(X)
+        return self
+
+    def _fit(self, X: Any) -> Any:
+        """Return the rows or groups that were fitted."""
+        roles = self._checked_roles(X)
+        with self._fitting(), reporting(self.verbose):
+            stage("Reading the table")
             n_rows = len(X) if _frames.is_dask(X) else 0
             if is_whole := roles.has_relations and not roles.is_grouped:
                 check_size(n_rows)
@@ -177,12 +194,12 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
                 data = _dask.aggregate(X, roles).compute()
             else:
                 data = _dask.sample(X, roles, n_rows)
-            fit = fit_table(roles, data, n_rows, self.shrinker)
+            fit = fit_table(roles, data, n_rows, self.shrinker, fit_is_kept() or _is_lazy(X))
             self._reader, self.shrinker_, self._fallback, self._report = fit[:4]
             self._related, self._adjuster = fit.related, fit.adjuster
             names = _frames.column_names(X)
             self.feature_names_in_, self.n_features_in_ = np.fromiter(names, object), len(names)
-        return self
+        return fit.data
 
     def fit_transform(self, X: Any, y: None = None) -> Any:
         """Fit, and then :meth:`transform` the same table.
@@ -199,7 +216,14 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         data frame or dict of arrays
         """
         self._check_free(X, self._checked_roles(X))  # before the long work
-        return self.fit(X).transform(X)
+        with reporting(self.verbose):
+            data = self._fit(X)
+            if _is_lazy(X) or not isinstance(data, Groups):
+                return self.transform(X)
+            stage("Computing the results")
+            result = _frames.with_columns(data.keys, self._results(data))
+            stage("Done")
+        return self._converted(result)
 
     def transform(self, X: Any) -> Any:
         """Return the same kind of table, with the results in new columns.
@@ -223,6 +247,15 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         roles = self._reader.roles
         _frames.require_names(X, roles.columns)
         self._check_free(X, roles)
+        if _is_lazy(X):
+            return self._converted(self._transformed(X, roles))
+        with reporting(self.verbose):
+            stage("Computing the results")
+            result = self._transformed(X, roles)
+            stage("Done")
+        return self._converted(result)
+
+    def _transformed(self, X: Any, roles: Roles) -> Any:
         frozen = copy(self)  # a later fit must not change a lazy result
         finish = frozen._with_results
         needs_all = "control" in roles or self._may_be_fitted(X)
@@ -235,6 +268,9 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         else:
             result = finish(_eager(X, roles))
             result = result.lazy() if _frames.is_lazy_polars(X) else result
+        return result
+
+    def _converted(self, result: Any) -> Any:
         return _frames.converted(result, self._output or get_config()["transform_output"])
 
     def summary(self) -> str:
@@ -364,6 +400,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
 
     def _checked_roles(self, X: Any) -> Roles:
         check_number("coverage", self.coverage, above=0, below=1)
+        check_parallel(None, self.verbose)
         if not isinstance(self.prefix, str):
             raise ValueError(f"prefix must be a string; got {self.prefix!r}.")
         roles = Roles.of(self.get_params(deep=False), _frames.column_names(X))
@@ -407,16 +444,32 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             size = data.n_rows if roles.form == "values" else data.weighted.count.astype(float)
             columns = [size, self._in_user_units(data.weighted.mean)]
         if len(X):
-            results = [self._estimates_of(X)]
-            if self._has_posterior:
-                posterior = self._posterior_of(X)
-                results += [posterior.std(), *np.moveaxis(posterior.interval(self.coverage), -1, 0)]
-                results += [posterior.lfsr()] if roles.form == "estimate" else []
+            results = self._summaries(X)
             entries = range(len(roles.measured))
             columns += [each.reshape(len(X), -1)[:, j].copy() for j in entries for each in results]
         else:  # as lazy tables ask, to learn the types
             columns += [np.empty(0)] * (len(names) - len(columns))
         return dict(zip(names, columns, strict=True))
+
+    def _summaries(self, array: Array) -> list[Array]:
+        """The added columns, from one pass over the posteriors."""
+        if not self._has_posterior:
+            return [self._estimates_of(array)]
+        models = filter(None, (self._model, self._fallback))
+        request = Request(
+            mean=all(getattr(model, "_predicts_posterior_mean", False) for model in models),
+            std=True,
+            levels=interval_levels(self.coverage),
+            threshold=0.0 if self._reader.roles.form == "estimate" else None,
+        )
+        mean, std, limits, tails = self._posterior_of(array)._summaries(request)
+        signs = [lfsr_from(tails)] if tails.size else []
+        estimates = mean if request.mean else self._estimates_of(array)
+        return [estimates, std, limits[..., 0], limits[..., 1], *signs]
+
+    @property
+    def _model(self) -> Any:
+        return (self._related and self._related.model) or self.shrinker_
 
     def _in_user_units(self, values: Array) -> Array:
         return np.exp(values) if "scale" in self._reader.roles else values
@@ -451,7 +504,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     ) -> Any:
         """The model's answer, or the fallback's for rows that lack a covariate."""
         with in_terms(self._reader.terms):
-            answer = ask((self._related and self._related.model) or self.shrinker_, array)
+            answer = ask(self._model, array)
             if self._fallback is None or not (rows := self._reader.lacks_covariates(array)).any():
                 return answer
             return choose(rows, ask(self._fallback, array[:, : self._reader.n_leading]), answer)
@@ -505,6 +558,10 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         return [", ".join(parts) for parts in zip(*(each.texts() for each in columns), strict=True)]
 
 
+def _is_lazy(X: Any) -> bool:
+    return _frames.is_dask(X) or _frames.is_lazy_polars(X)
+
+
 def _eager(X: Any, roles: Roles) -> Any:
     table = _frames.in_memory(X, roles.columns)
     return Groups.of(table, roles) if roles.is_grouped else table
@@ -547,6 +604,7 @@ def shrink(
     shrinker: Any = None,
     coverage: float = 0.9,
     prefix: str = "",
+    verbose: int = 0,
 ) -> Any:
     """Return the table with shrunk estimates and their uncertainty.
 
@@ -578,4 +636,5 @@ def shrink(
     True
     """
     parameters = {name: value for name, value in locals().items() if name != "table"}
-    return TableShrinker(**parameters).fit_transform(table)
+    with discarded_fits():
+        return TableShrinker(**parameters).fit_transform(table)

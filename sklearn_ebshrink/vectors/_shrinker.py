@@ -42,7 +42,7 @@ from .._core.tuning.folds import Splits
 from .._core.tuning.search import SearchMixin, draws_own_folds
 from .._core.utils.arrays import Array, Mask
 from .._core.utils.docs import with_shared_docs
-from .._core.utils.parallel import run_tasks, single_threaded_blas
+from .._core.utils.parallel import own_threads, run_tasks
 from .._core.utils.parameters import check_number
 from ..ensemble import AutoShrinker
 from ._joint import JointRule
@@ -137,7 +137,7 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
 
     rule_: VectorRule
     estimators_: list[AutoShrinker]
-    _uses_covariates = True
+    _uses_covariates = _predicts_posterior_mean = True
     _left_out: tuple[int, ...] = ()  # covariates that carry the noise of some entry
     # See `ColumnEstimator`.
     __metadata_request__score: ClassVar = {"sample_weight": None}
@@ -404,14 +404,14 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
 
     def _posterior(self, X: Any) -> Posterior:
         rows = self._read(X)
-        part = Part(self.rule_, rows, entries=(len(rows.x),))
+        part = Part(self.rule_, rows, n_jobs=self.n_jobs, entries=(len(rows.x),))
         return Posterior([part], rows.has_covariates.astype(np.int8) - 1)
 
     def _losses(self, X: ArrayLike) -> Array:
         rows = self._read(X)
         losses = np.full(len(rows), np.nan)
         if (known := rows.has_covariates).any():
-            with single_threaded_blas():
+            with own_threads():
                 losses[known] = in_blocks(self.rule_.risks, rows[known])
         return losses
 

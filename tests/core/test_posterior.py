@@ -1,5 +1,6 @@
 """Each row has one posterior, and every summary describes it."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -94,7 +95,9 @@ def test_an_interval_that_excludes_zero_is_sure_of_its_sign(model, level):
 
 def test_so_is_one_that_was_interpolated():
     X, _ = mostly_zeros(0, 60_000)
-    posterior = eb.CLOSE("averaged", curves=False).fit(X).posterior(X)
+    model = eb.CLOSE("averaged", curves=False).fit(X)
+    model._grid = replace(model._grid, n_training_rows=10**6)
+    posterior = model.posterior(X)
     assert posterior._parts[1]._is_interpolated
     assert_signs_agree(posterior, 0.9)
 

@@ -169,3 +169,37 @@ def test_a_pipeline_routes_groups_to_the_splitter():
     with config_context(enable_metadata_routing=True):
         steps = make_pipeline(ShrinkageEncoder(cv=GroupKFold(2)), "passthrough")
         assert len(np.unique(steps.fit_transform(X[["shop"]], y, groups=X.shop))) == 2
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_folds_that_share_a_prior_encode_as_their_own_fits_would_and_leak_nothing(is_binary):
+    random, n_levels = np.random.default_rng(0), 11_000
+    X = random.permutation(np.arange(8 * n_levels) % n_levels)[:, np.newaxis]
+    y = random.normal(random.standard_t(5, n_levels)[X[:, 0]] / 2)
+    y = 1.0 * (y > 0) if is_binary else y
+    encoder = ShrinkageEncoder(cv=(folds := KFold(3)))
+    encoded, (train, test) = encoder.fit_transform(X, y), next(folds.split(X))
+    own = ShrinkageEncoder().fit(X[train], y[train]).transform(X[test])
+    assert np.std(encoded[test] - own) < 0.05 * own.std()
+    changed = np.unique(X[:300, 0], return_index=True)[1]
+    other = y.copy()
+    other[changed] = 1 - y[changed]
+    moves = (encoder.fit_transform(X, other) - encoded)[changed, 0]
+    # Its own row would give a category's encoding a slope of about 0.08.
+    assert abs(np.polyfit((other - y)[changed], moves, 1)[0]) < 0.002
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array([-128, 127, 0, 5], dtype=np.int8),
+        np.array([-(2**62), 2**62, 2**62 + 1, 0]),
+        np.array(["b", "a", None, np.nan], dtype=object),
+    ],
+)
+def test_categories_of_any_range_are_those_of_target_encoder(labels):
+    random = np.random.default_rng(0)
+    X, y = labels[random.integers(3, size=(60, 1))], random.normal(size=60)
+    ours, theirs = (make(smooth=1.0).fit(X, y) for make in (ShrinkageEncoder, TargetEncoder))
+    assert_array_equal(ours.categories_[0], theirs.categories_[0])
+    assert_allclose(ours.transform(labels[:, np.newaxis]), theirs.transform(labels[:, np.newaxis]))

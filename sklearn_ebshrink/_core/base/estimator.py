@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +16,23 @@ from sklearn.utils import Tags
 
 from ..._stored import Stored
 from ..utils.arrays import Array
-from ..utils.parallel import single_threaded_blas
+from ..utils.parallel import own_threads
+
+_IS_KEPT = ContextVar("is_kept", default=True)
+
+
+@contextmanager
+def discarded_fits() -> Iterator[None]:
+    """For a call that returns only its results, and so needs no work that only describes a fit."""
+    token = _IS_KEPT.set(False)
+    try:
+        yield
+    finally:
+        _IS_KEPT.reset(token)
+
+
+def fit_is_kept() -> bool:
+    return _IS_KEPT.get()
 
 
 class TableTransformer(Stored, TransformerMixin, BaseEstimator):
@@ -26,10 +44,11 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
     @contextmanager
     def _fitting(self) -> Iterator[None]:
         """Put the previous state back if the fit fails."""
-        previous = vars(self).copy()
+        # A bad `n_jobs` is for the fit to report.
+        previous, n_jobs = vars(self).copy(), getattr(self, "n_jobs", None)
         try:
             self.__dict__.pop("_former", None)
-            with single_threaded_blas():
+            with own_threads(int(n_jobs) if isinstance(n_jobs, Integral) else None):
                 yield
         except BaseException:
             self.__dict__ = previous

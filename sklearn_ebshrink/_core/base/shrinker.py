@@ -31,7 +31,7 @@ from ..findings import Finding
 from ..likelihoods.base import NORMAL, Likelihood, Normal, Training, check_likelihood
 from ..noise.check import check_noise
 from ..posteriors.methods import DeferredPosterior
-from ..posteriors.part import FEW_COMPONENTS, MEAN_ERROR, ExactRule, Part
+from ..posteriors.part import MEAN_ERROR, ExactRule, Part
 from ..posteriors.posterior import Posterior
 from ..posteriors.summary_grid import SummaryGrid
 from ..tuning.search import SearchMixin, draws_own_folds
@@ -43,6 +43,8 @@ from .rule import Loss, RescaledRule, Rule, log_losses, stein_losses
 
 # Enough rows for a median that lies far closer to the centre than any one row.
 _UNITS_ROWS = 100_000
+# Means alone take about this many times less than all summaries do.
+_MEANS_SPEEDUP = 2
 
 
 @with_shared_docs()
@@ -298,8 +300,10 @@ class PosteriorShrinker(DeferredPosterior, BaseShrinker):
     def _predict_means(self, rows: Rows) -> Array:
         if self._former:
             return self._former.means(self, rows)
+        if self._predicts_posterior_mean:
+            return self._posterior_of(rows).mean()
         exact = super()._predict_means
-        if self._grid is None or self.rule_.n_components <= FEW_COMPONENTS:
+        if self._grid is None or not self._grid.pays(self.rule_.n_components // _MEANS_SPEEDUP):
             return exact(rows)
 
         def means(part: Rows) -> Array:

@@ -25,6 +25,8 @@ from ..tuning.weighing import TemperedScoring, weigh
 from ..utils.arrays import Array, Mask
 from ..utils.parallel import run_tasks
 from ..utils.parameters import check_number
+from ..utils.progress import stage
+from .estimator import fit_is_kept
 from .rule import Loss
 from .shrinker import BaseShrinker, PosteriorShrinker
 
@@ -149,9 +151,34 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         return safe, covariates_at_fault(findings, self._first_covariate)
 
     def _weighed(
-        self, stack: Stack, data: Training, names: list[str], eligible: Mask | None = None
+        self,
+        stack: Stack,
+        data: Training,
+        names: list[str],
+        eligible: Mask | None = None,
+        *,
+        are_equal: bool = False,
     ) -> Stack:
-        """The fitted stack with new weights. Weak evidence leaves them where they are."""
+        """The fitted stack with new weights. Weak evidence leaves them where they are.
+
+        So do members whose rules `are_equal`. The folds then serve only to estimate the risk.
+        """
+        self.weights_, self.risk_, self.error_reduction_ = stack.weights, np.nan, np.nan
+        if fit_is_kept() or not are_equal:
+            self._hold_out(stack, data, names, eligible, are_equal)
+        stack = replace(stack, weights=self.weights_)
+        self.collapsed_ = all(member.collapsed_ for member in stack.used)
+        return stack
+
+    def _hold_out(
+        self,
+        stack: StackedRule,
+        data: Training,
+        names: list[str],
+        eligible: Mask | None,
+        are_equal: bool,
+    ) -> None:
+        stage("Comparing the priors on held-out rows")
         if self.verbose:
             print(f"{type(self).__name__}: weighing {', '.join(names)} on {len(data.rows)} rows")
         scoring, size = TemperedScoring.of(data.rows), _MAX_WEIGHING_ROWS
@@ -173,15 +200,14 @@ class BaseStack(SearchMixin, PosteriorShrinker):
             reference=stack.weights,
             eligible=eligible,
         )
+        if are_equal:
+            risk = float(weighing.risks[stack.weights.argmax()])
+            weighing = replace(weighing, weights=stack.weights, risk=risk)
         self.weights_, self.leaderboard_ = weighing.weights, weighing.leaderboard(names)
-        self.risk_ = self.error_reduction_ = np.nan
         is_sound = not any(finding.spoils_risk for finding in self._findings)
         if is_sound and unshrunk is not None and weighing.risk >= 0:
             self.risk_ = weighing.risk
             self.error_reduction_ = float(1 - self.risk_ / np.average(unshrunk, weights=counts))
-        stack = replace(stack, weights=self.weights_)
-        self.collapsed_ = all(member.collapsed_ for member in stack.used)
-        return stack
 
 
 def _held_out(

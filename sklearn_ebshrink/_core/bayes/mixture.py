@@ -67,6 +67,11 @@ def fit_mixtures(evidence: Evidence, normal: Prior) -> list[MixtureFit]:
     return fits
 
 
+def refitted(evidence: Evidence, fits: list[MixtureFit]) -> list[MixtureFit]:
+    """The first and the last fit on other cells, where their scores can be compared."""
+    return [_polish(evidence, fits[i].prior, -np.inf) for i in sorted({0, len(fits) - 1})]
+
+
 def fit_zeros(evidence: Evidence, fits: list[MixtureFit]) -> tuple[Prior, float]:
     """The best prior with exact zeros, and how far it scores above those that have none."""
     prior, normal_score = fits[-1].prior, fits[0].score

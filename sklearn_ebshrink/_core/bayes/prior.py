@@ -83,6 +83,10 @@ class Restricted(Likelihood):
 
     noise: Likelihood
 
+    @property
+    def _n_normals(self) -> int:
+        return self.noise._n_normals
+
     def normals(self, rows: Rows) -> tuple[ArrayLike, ArrayLike]:
         return self.noise.normals(rows)
 

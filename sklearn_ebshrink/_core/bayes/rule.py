@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
+from typing import cast
 
 import numpy as np
 
@@ -21,9 +22,9 @@ from ..regression.least_squares import Basis
 from ..regression.location_scale import STANDARD, LocationScale, Spread
 from ..utils.arrays import Array, matrix_slices
 from .bounded import Bounded
-from .mixture import fit_mixtures, fit_zeros
+from .mixture import fit_mixtures, fit_zeros, refitted
 from .normal import fit_normal
-from .prior import Evidence, Prior, Residuals, Update
+from .prior import Evidence, Prior, Residuals, Restricted, Update
 from .selected import Selected
 
 # A row without information is one with this much noise.
@@ -71,7 +72,7 @@ class BayesRule(Stored):
 
     @property
     def n_components(self) -> int:
-        return sum(map(len, self.priors))
+        return sum(map(len, self.priors)) * self.likelihood._n_normals
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         """Tweedie's formula. It does not hold under `Bounded`, whose mean is its posterior's."""
@@ -178,13 +179,21 @@ def fit_bayes_rule(
         residuals = replace(residuals, power=residuals.power - 1 / cells.count.sum())
         return Evidence(cells, residuals, floor.log_density(cells.sigma), n_coef)
 
-    evidence = evidence_of(likelihood_cells(standard, _MAX_CELLS, as_evidence=True))
+    evidence = for_zeros = evidence_of(likelihood_cells(standard, _MAX_CELLS, as_evidence=True))
+    if (
+        len(evidence.cells) < len(rows)
+        and np.ptp(cast(Array, standard.offset)) > 0
+        and not isinstance(data.likelihood, Restricted)
+    ):
+        # Cells that need not tell where zero lies are far fewer, and so need no thinning.
+        anywhere = replace(standard, offset=np.zeros(len(rows)))
+        evidence = evidence_of(likelihood_cells(anywhere, _MAX_CELLS, as_evidence=True))
     inliers = evidence_of(evidence.cells[is_inlier(evidence.cells)]) if robust else evidence
     priors, weights, likeliest = fit_normal(inliers, has_intercept)
     # If `x` is rounded more coarsely than its noise, a mixture would copy the rounding.
     is_fine = Lattice.of(rows).blur(float(np.median(rows.sigma))) == 0
     for prior, advantage in _challengers(
-        evidence, likeliest, any_shape and is_fine, zeros and is_fine
+        evidence, likeliest, any_shape and is_fine, for_zeros if zeros and is_fine else None
     ):
         # Weak evidence leaves the textbook answer as it is.
         if (share := -np.expm1(-max(advantage, 0))) > _LEAST_WEIGHT:
@@ -202,16 +211,18 @@ def fit_bayes_rule(
 
 
 def _challengers(
-    evidence: Evidence, normal: Prior, any_shape: bool, zeros: bool
+    evidence: Evidence, normal: Prior, any_shape: bool, for_zeros: Evidence | None
 ) -> Iterator[tuple[Prior, float]]:
     """Each richer prior in turn, and how far it scores above the best one before it."""
-    if not (any_shape or zeros):
+    if not (any_shape or for_zeros):
         return
     fits = fit_mixtures(evidence, normal)
     if any_shape:
         yield from ((fit.prior, fit.score - last.score) for last, fit in pairwise(fits))
-    if zeros:
+    if for_zeros is evidence:
         yield fit_zeros(evidence, fits)
+    elif for_zeros:
+        yield fit_zeros(for_zeros, refitted(for_zeros, fits))
 
 
 def _with_errors(location_scale: LocationScale, rows: Rows) -> LocationScale:

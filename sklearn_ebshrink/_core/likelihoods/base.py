@@ -28,6 +28,11 @@ class Likelihood(Stored, ABC):
     Posterior : What a likelihood and a prior give together.
     """
 
+    @property
+    def _n_normals(self) -> int:
+        """It sets the size of a block of rows, and so affects only speed."""
+        return 1
+
     @abstractmethod
     def normals(self, rows: Rows) -> tuple[ArrayLike, ArrayLike]:
         """Return the weights of the normals, which sum to one, and their standard deviations.

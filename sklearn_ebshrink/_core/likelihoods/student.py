@@ -24,6 +24,8 @@ _LOG_DF = np.linspace(0, np.log(1e6), 200)
 class Student(Likelihood):
     """A normal whose precision is chi-squared on the row's `df`, over that `df`."""
 
+    _n_normals = _N_NODES
+
     def normals(self, rows: Rows) -> tuple[Array, Array]:
         df = cast(Array, rows.df)
         # One degree of freedom for all rows is usual, and needs the nodes only once.

@@ -103,7 +103,9 @@ def likelihood_cells(
 ) -> Cells:
     """A bounded number of weighted rows that have nearly the same likelihood."""
     if not isinstance(rows, Cells) and len(rows) > MAX_ROWS_FITTED_UNBINNED:
-        rows = bin_groups(rows, RESOLUTION, _kinds(rows))[0]
+        rows, kinds = bin_groups(rows, RESOLUTION, _kinds(rows))
+        if kinds.any():  # a sample must be even in `x` above all, or its lumps pass for peaks
+            rows = rows[np.lexsort([rows.sigma, np.rint(rows.x / rows.sigma / RESOLUTION.x_step)])]
     cells = thin(Cells.of(rows), max_cells, as_evidence=as_evidence)
     # Sheppard's correction: averaging within a cell has taken this much variance out of x.
     variance = cells.sigma**2 + cells.sigma_variance - cells.x_variance

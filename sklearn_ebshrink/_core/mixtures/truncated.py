@@ -9,7 +9,12 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ..utils.arrays import Array, Indices
 from .prior import LOG_ROOT_TWO_PI
-from .row_mixtures import QUANTILE_TOLERANCE, RowMixtures, draw_components, invert_cdf
+from .row_mixtures import (
+    RowMixtures,
+    draw_components,
+    invert_cdf,
+    quantile_bracket,
+)
 
 # In standard deviations. Further out the squares lose their digits, and no mass is left anyway.
 _FARTHEST = 1e4
@@ -98,15 +103,12 @@ class TruncatedMixtures:
                 weights * density / scales
             ).sum(axis=0)
 
-        # Cantelli's inequality brackets the quantile of any distribution.
-        mean, std, odds = self.mean(), np.sqrt(self.variance()), np.sqrt(level / (1 - level))
-        low, high = np.clip([mean - std / odds, mean + std * odds], self.low, self.high)
+        mean, std = self.mean(), np.sqrt(self.variance())
+        low, high = quantile_bracket(mean, std, level).clip(self.low, self.high)
         for atom in self.atoms.means:  # Newton's method only comes near these
             below, at, _ = self.tails(atom).T
             low, high = np.where((below < level) & (level <= below + at), atom, [low, high])
-        return invert_cdf(
-            cdf_and_density, level, (low + high) / 2, low, high, QUANTILE_TOLERANCE * std
-        )
+        return invert_cdf(cdf_and_density, level, (low + high) / 2, low, high, std)
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         component, row = draw_components(self.same_moments.weights, n_samples, random)

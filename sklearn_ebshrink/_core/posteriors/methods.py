@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metaestimators import available_if
 
 from ..utils.arrays import Array
-from ..utils.parallel import single_threaded_blas
+from ..utils.parallel import own_threads
 from ..utils.parameters import check_flag
 from .posterior import Posterior
 
@@ -168,7 +168,7 @@ class DeferredPosterior(PosteriorMixin):
 
     def _fitted_bayes_rule(self) -> Any:
         if callable(fit := self._bayes_rule):
-            with single_threaded_blas():
+            with own_threads():
                 self._bayes_rule = fit()
         return self._bayes_rule
 

@@ -5,22 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
 from ..data.rows import Rows
 from ..mixtures.row_mixtures import RowMixtures, lfsr_from
-from ..utils.arrays import BLOCK_ENTRIES, Array, matrix_slices
-from ..utils.parallel import map_blocks
+from ..utils.arrays import BLOCK_ENTRIES, Array, slices
+from ..utils.parallel import in_threads, map_blocks, own_threads
 from .summary_grid import SummaryGrid
 
 # The errors allowed at a grid's checks: of a mean in sigmas, of a quantile in standard deviations,
 # and of a probability. They are a fifth of what the manual promises. Small probabilities may also
 # be off by only the last share.
 MEAN_ERROR, _LOCATION_ERROR, _PROBABILITY_ERROR, _RELATIVE_ERROR = 1e-4, 2e-3, 2e-4, 0.01
-# With no more components than this, the exact summaries are as fast as a grid.
-FEW_COMPONENTS = 3
+_LEAST_PROBABILITY = np.finfo(float).smallest_normal
+_LEAST_LOG = np.log(_LEAST_PROBABILITY) + 1
 
 
 class Distribution(Protocol):
@@ -56,6 +56,55 @@ class ExactRule:
         return RowMixtures.normal(rows.x, rows.sigma)
 
 
+class Summaries(NamedTuple):
+    """Each has a last axis, which is empty if it was not asked for."""
+
+    mean: Array
+    std: Array
+    quantiles: Array
+    tails: Array
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one pass over the rows should give. Their posteriors take longer than most summaries."""
+
+    mean: bool = False
+    std: bool = False
+    levels: tuple[float, ...] = ()  # in rising order
+    threshold: float | None = None  # of the tails. Beside levels, it can only be zero.
+
+    @property
+    def widths(self) -> list[int]:
+        return [self.mean, self.std, len(self.levels), 3 * (self.threshold is not None)]
+
+    def split(self, values: Array) -> Summaries:
+        return Summaries(*np.split(values, np.cumsum(self.widths)[:-1], axis=-1))
+
+    def exact(self, posterior: Distribution) -> Array:
+        values = [posterior.mean()] if self.mean else []
+        values += [np.sqrt(posterior.variance())] if self.std else []
+        values += map(posterior.quantile, self.levels)
+        if self.threshold is not None:
+            values += list(np.moveaxis(posterior.tails(self.threshold), -1, 0))
+        return np.stack(values, axis=-1)
+
+    def smooth(self, posterior: Distribution) -> Array:
+        """The same with the logs of the tails, which a grid can follow."""
+        tails = self.split(values := self.exact(posterior)).tails
+        tails[:] = np.log(np.maximum(tails, _LEAST_PROBABILITY))
+        return values
+
+    def tolerance(self, posterior: Distribution, rows: Rows, smooth: Array) -> Array:
+        (_, _, quantiles, logs), errors = self.split(smooth), self.split(np.empty(smooth.shape))
+        std = np.sqrt(posterior.variance())[:, np.newaxis]
+        span = np.ptp(quantiles, axis=1, keepdims=True) if len(self.levels) > 1 else np.inf
+        errors.mean[:], errors.std[:] = MEAN_ERROR * rows.sigma[:, None], _LOCATION_ERROR * std
+        errors.quantiles[:] = _LOCATION_ERROR * np.minimum(std, span)
+        errors.tails[:] = np.minimum(_PROBABILITY_ERROR * np.exp(-logs / 2) ** 2, _RELATIVE_ERROR)
+        return np.hstack(errors)
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """Rows and their rule. Each method gives a line for each row, with values on a last axis."""
@@ -70,98 +119,75 @@ class Part:
         return replace(self, rows=self.rows[index])
 
     def mean(self) -> Array:
-        return self._summarize(
-            lambda p: p.mean()[..., np.newaxis],
-            1,
-            lambda p, rows, _: MEAN_ERROR * rows.sigma[:, None],
-        )
+        return self.summarize(Request(mean=True))
 
-    def std(self) -> Array:
-        return np.abs(
-            self._summarize(
-                lambda p: np.sqrt(p.variance())[..., np.newaxis],
-                1,
-                lambda p, _, std: _LOCATION_ERROR * std,
-            )
-        )
+    def summarize(self, request: Request) -> Array:
+        width = sum(request.widths)
+        with own_threads(self.n_jobs):
+            if not self._is_interpolated:
+                return self._exactly(lambda p, _: request.exact(p), self.rows, width)
+            whole = replace(request, threshold=0.0) if request.levels else request
+            values = self._interpolated(whole.smooth, sum(whole.widths), whole.tolerance)
+            in_threads(lambda block: _finish(whole, values[block]), slices(len(values)))
+            return values[:, :width]
 
-    def quantiles(self, levels: Array) -> Array:
-        def tolerance(posterior: Distribution, rows: Rows, values: Array) -> Array:
-            span = np.ptp(values, axis=1) if len(levels) > 1 else np.inf
-            return _LOCATION_ERROR * np.minimum(np.sqrt(posterior.variance()), span)[:, np.newaxis]
+    def tails(self, values: Array) -> Array:
+        """At a value for each row."""
 
-        values = self._summarize(
-            lambda p: np.stack([p.quantile(level) for level in levels], axis=-1),
-            len(levels),
-            tolerance,
-        )
-        if self._is_interpolated:
-            # However slightly it errs, no quantile may be surer of the sign than the tails are.
-            is_sure = np.where(levels < 1 / 2, values > 0, values < 0)
-            if len(rows := np.flatnonzero(is_sure.any(axis=1))):
-                lfsr = lfsr_from(self[rows].tails(0.0))[:, np.newaxis]
-                values[rows] = np.where(
-                    is_sure[rows] & (lfsr >= np.minimum(levels, 1 - levels)), 0, values[rows]
-                )
-        return values
+        def tails(block: range) -> Array:
+            rows = slice(block.start, block.stop)
+            return self.rule.distribution(self.rows[rows]).tails(values[rows])
 
-    def tails(self, value: Array | float) -> Array:
-        """An array has a value for each row."""
-        if isinstance(value, np.ndarray):
-            blocks = matrix_slices(len(value), self.rule.n_components)
-            return np.concatenate(
-                [self.rule.distribution(self.rows[b]).tails(value[b]) for b in blocks]
-            )
-        if not self._is_interpolated:
-            return self._exactly(lambda p, _: p.tails(value), self.rows, 3)
-        least = np.finfo(float).smallest_normal
-        logs = self._summarize(
-            lambda p: np.log(np.maximum(p.tails(value), least)),
-            3,
-            lambda p, _, logs: np.minimum(
-                _PROBABILITY_ERROR * np.exp(-logs / 2) ** 2, _RELATIVE_ERROR
-            ),
-        )
-        return np.where(logs > np.log(least) + 1, np.exp(logs.clip(max=0)), 0)
+        size = self._block_size(3)
+        return map_blocks(tails, range(len(values)), (*self.entries, 3), self.n_jobs, size)
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         # One stream of random numbers is reproducible only if the blocks run in order.
-        in_order = replace(self, n_jobs=1)
-        return in_order._exactly(lambda p, _: p.sample(n_samples, random), self.rows, n_samples)
+        with own_threads(1):
+            return self._exactly(lambda p, _: p.sample(n_samples, random), self.rows, n_samples)
 
     @property
     def _is_interpolated(self) -> bool:
-        return self.grid is not None and self.rule.n_components > FEW_COMPONENTS
+        return self.grid is not None and self.grid.pays(self.rule.n_components)
 
-    def _summarize(
+    def _interpolated(
         self,
         summary: Callable[[Distribution], Array],
         width: int,
         tolerance: Callable[[Distribution, Rows, Array], Array],
     ) -> Array:
-        def exact(rows: Any) -> Array:
-            return self._exactly(lambda p, _: summary(p), rows, width)
-
         def with_tolerance(posterior: Distribution, rows: Rows) -> Array:
             values = summary(posterior)
             return np.hstack(np.broadcast_arrays(values, tolerance(posterior, rows, values)))
 
-        if self.grid is None or not self._is_interpolated:
-            return exact(self.rows)
-        return self.grid.interpolate(
-            exact,
+        return cast(SummaryGrid, self.grid).interpolate(
+            lambda rows: self._exactly(lambda p, _: summary(p), rows, width),
             lambda nodes: np.hsplit(self._exactly(with_tolerance, nodes, 2 * width), 2),
             self.rows,
             width,
         )
 
     def _exactly(self, summary: Callable[[Any, Any], Array], rows: Any, width: int) -> Array:
-        rule = self.rule  # a worker needs this, and not all the rows
-        size = max(BLOCK_ENTRIES // max(rule.n_components, width * math.prod(self.entries)), 1)
         return map_blocks(
-            lambda block: summary(rule.distribution(block), block),
+            lambda block: summary(self.rule.distribution(block), block),
             rows,
             (*self.entries, width),
-            self.n_jobs,
-            size,
+            size=self._block_size(width),
         )
+
+    def _block_size(self, width: int) -> int:
+        return max(BLOCK_ENTRIES // max(self.rule.n_components, width * math.prod(self.entries)), 1)
+
+
+def _finish(request: Request, smooth: Array) -> None:
+    """From what a grid gave to what was asked for, in place."""
+    _, std, quantiles, tails = request.split(smooth)
+    np.abs(std, out=std)
+    logs = np.minimum(tails.T, 0, order="C")
+    tails[:] = (np.exp(logs.clip(min=_LEAST_LOG)) * (logs > _LEAST_LOG)).T
+    if request.levels:
+        # However slightly it errs, no quantile may be surer of the sign than the tails are.
+        lfsr = lfsr_from(tails)
+        for level, values in zip(request.levels, quantiles.T, strict=True):
+            is_sure = values > 0 if level < 1 / 2 else values < 0
+            values[is_sure & (lfsr >= min(level, 1 - level))] = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.utils import check_random_state
 from ..mixtures.row_mixtures import cdf_from, lfsr_from
 from ..utils.arrays import Array, Mask
 from ..utils.parameters import check_number
-from .part import Part
+from .part import Part, Request, Summaries
 
 
 class Posterior:
@@ -64,7 +65,7 @@ class Posterior:
         -------
         ndarray of shape (n_rows,)
         """
-        return self._gather(lambda part, _: part.mean(), 1)[..., 0]
+        return self._summaries(Request(mean=True)).mean[..., 0]
 
     def std(self) -> Array:
         """Return the standard deviations.
@@ -73,7 +74,7 @@ class Posterior:
         -------
         ndarray of shape (n_rows,)
         """
-        return self._gather(lambda part, _: part.std(), 1)[..., 0]
+        return self._summaries(Request(std=True)).std[..., 0]
 
     def quantile(self, q: ArrayLike) -> Array:
         """Return the least value that the true one stays at or below with probability `q`.
@@ -93,8 +94,7 @@ class Posterior:
         for level in given.ravel():
             check_number("q", level, above=0, below=1)
         levels, position = np.unique(given.ravel().astype(float), return_inverse=True)
-        values = self._gather(lambda part, _: part.quantiles(levels), len(levels))
-        np.maximum.accumulate(values, axis=-1, out=values)  # interpolation might cross them
+        values = self._summaries(Request(levels=tuple(levels))).quantiles
         return values[..., position.reshape(given.shape)]
 
     def interval(self, coverage: float = 0.9) -> Array:
@@ -112,9 +112,7 @@ class Posterior:
         ndarray of shape (n_rows, 2)
             The lower and upper ends.
         """
-        check_number("coverage", coverage, above=0, below=1)
-        tail = (1 - coverage) / 2
-        return self.quantile([tail, min(1 - tail, np.nextafter(1, 0))])
+        return self.quantile(interval_levels(coverage))
 
     def cdf(self, t: ArrayLike) -> Array:
         """Return the probability that the true value is `t` or less.
@@ -177,11 +175,18 @@ class Posterior:
     def _entries(self) -> tuple[int, ...]:
         return self._parts[0].entries
 
+    def _summaries(self, request: Request) -> Summaries:
+        values = self._gather(lambda part, _: part.summarize(request), sum(request.widths))
+        summaries = request.split(values)
+        for lower, upper in pairwise(np.moveaxis(summaries.quantiles, -1, 0)):
+            np.maximum(lower, upper, out=upper)  # interpolation might cross them
+        return summaries
+
     def _tails(self, name: str, given: Any) -> Array:
         """`name` is what the caller knows `given` by."""
         if np.ndim(given) == 0:
             check_number(name, given := np.array(given, dtype=object).item())
-            return self._gather(lambda part, _: part.tails(float(self._on_own_scale(given))), 3)
+            return self._summaries(Request(threshold=float(self._on_own_scale(given)))).tails
         shape = (len(self), *self._entries)
         try:
             values = np.broadcast_to(np.asarray_chkfinite(given, dtype=float), shape)
@@ -206,6 +211,12 @@ class Posterior:
         return result
 
 
+def interval_levels(coverage: float) -> tuple[float, float]:
+    check_number("coverage", coverage, above=0, below=1)
+    tail = (1 - coverage) / 2
+    return tail, min(1 - tail, float(np.nextafter(1, 0)))
+
+
 def either(condition: Mask, chosen: Posterior, other: Posterior) -> Posterior:
     """`chosen` for the rows that meet `condition`, and `other` for the rest."""
     moved = np.where(chosen._choice < 0, -1, chosen._choice + len(other._parts))
@@ -219,11 +230,9 @@ class RatioPosterior(Posterior):
     sign is the side of 1.
     """
 
-    def mean(self) -> Array:
-        return np.exp(super().mean())
-
-    def quantile(self, q: ArrayLike) -> Array:
-        return np.exp(super().quantile(q))
+    def _summaries(self, request: Request) -> Summaries:
+        logs = super()._summaries(request)
+        return logs._replace(mean=np.exp(logs.mean), quantiles=np.exp(logs.quantiles))
 
     def sample(self, n_samples: int = 1, random_state: Any = 0) -> Array:
         return np.exp(super().sample(n_samples, random_state))

@@ -1,8 +1,8 @@
 """Posterior summaries of many rows, by interpolation between a few thousand exact ones.
 
-Without covariates a summary is a function of `x` and sigma alone. The grid is fixed by the fit,
-and each cell is checked at fixed points, so a row's result does not depend on the other rows.
-Rows in a cell that fails its check are left to the exact computation.
+Where rows differ in `x` and sigma alone, a summary is a function of those two. The grid is fixed
+by the fit, and each cell is checked at fixed points, so a row's result does not depend on the other
+rows. Values that fail their cell's check are left to the exact computation.
 """
 
 from __future__ import annotations
@@ -12,14 +12,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..._stored import Stored
-from ..data.rows import Rows, Units, is_noisy
+from ..data.rows import Rows, Units, is_noisy, select
 from ..data.sampling import robust_sd, spaced_sample
-from ..utils.arrays import Array, Indices, cubic_weights, slices
+from ..utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask, cubic_weights
+from ..utils.parallel import map_blocks
 
-# Smaller fits seldom serve enough rows to repay the nodes.
-_LEAST_ROWS = 50_000
+# The nodes and checks of a usual table are as much work as this many rows.
+_LEAST_ROWS = 10_000
+# Up to this many rows times components, the exact summaries take about a tenth of a second.
+_LEAST_WORK = 1_000_000
+# With no more components than this, they are as fast as a grid at any size.
+FEW_COMPONENTS = 3
 # The steps, and their number on each side of the centre: out to 900 spreads, and 8 orders of sigma.
 _X_STEP, _LOG_SIGMA_STEP = 0.03, 0.1
 _X_STEPS, _SIGMA_STEPS = 250, 185
@@ -27,26 +33,28 @@ _SHAPE = (2 * _SIGMA_STEPS, 2 * _X_STEPS)
 # Where a cell is checked. A jump at its very centre would pass a check there.
 _PROBES = ((0.3, 0.25), (0.7, 0.75))
 # The nodes that a cell is interpolated from, as offsets from its first corner.
-_STENCIL = np.add.outer(_SHAPE[1] * np.arange(-1, 3), np.arange(-1, 3))
+_STENCIL = np.add.outer(_SHAPE[1] * np.arange(-1, 3), np.arange(-1, 3)).ravel()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SummaryGrid(Stored):
     """Even steps in log sigma, and in ``asinh(x / hypot(sigma, spread))``, in standard units."""
 
     units: Units
     spread: float
+    n_training_rows: int
+    constants: dict[str, Array]  # each other column's one value, such as the degrees of freedom
 
     @staticmethod
     def of(rows: Rows) -> SummaryGrid | None:
-        has_other_columns = rows.covariates.shape[1] or len(rows.columns()) > len(
-            Rows.__match_args__
-        )
-        if len(rows) < _LEAST_ROWS or has_other_columns:
+        constants = {n: c[0].copy() for n, c in rows.columns().items() if n not in ("x", "sigma")}
+        if len(rows) < _LEAST_ROWS or not _have(rows, constants).all():
             return None
-        sample = spaced_sample(rows)
-        units = Units.of(sample)
-        return SummaryGrid(units, robust_sd(sample.x) / abs(units.scale))
+        units = Units.of(sample := spaced_sample(rows))
+        return SummaryGrid(units, robust_sd(sample.x) / abs(units.scale), len(rows), constants)
+
+    def pays(self, n_components: int) -> bool:
+        return n_components > FEW_COMPONENTS and n_components * self.n_training_rows >= _LEAST_WORK
 
     def interpolate(
         self,
@@ -56,53 +64,66 @@ class SummaryGrid(Stored):
         n_values: int,
     ) -> Array:
         """What `exact` gives for the rows. `with_tolerance` also gives the errors it may have."""
+        places = map_blocks(self._locate, rows, (3,))
         occupied = np.zeros(math.prod(_SHAPE), dtype=bool)
-        for block in slices(len(rows)):
-            occupied[self._locate(rows[block])[1]] = True
-        if len(cells := np.flatnonzero(occupied)) == 0:
+        occupied[places[:, 0].astype(np.intp)] = True
+        if len(cells := 1 + np.flatnonzero(occupied[1:])) == 0:
             return exact(rows)
-        nodes, table = np.unique(np.add.outer(cells, _STENCIL)), np.zeros((n_values, len(occupied)))
-        table[:, nodes] = exact(self._rows_at(*np.divmod(nodes, _SHAPE[1]))).T
-        line, column = np.divmod(cells, _SHAPE[1])
-        for up, across in np.array(_PROBES):
+        nodes, table = np.unique(np.add.outer(cells, _STENCIL)), np.zeros((len(occupied), n_values))
+        table[nodes] = exact(self._rows_at(*np.divmod(nodes, _SHAPE[1])))
+        (line, column), fails = np.divmod(cells, _SHAPE[1]), np.zeros(table.shape, dtype=bool)
+        fails[0] = True
+        for up, across in np.array(_PROBES)[..., np.newaxis] * np.ones(len(cells)):
             values, tolerance = with_tolerance(self._rows_at(line + up, column + across))
-            error = np.abs(_bicubic(table, cells, up, across) - values)
-            occupied[cells] &= (error <= tolerance).all(axis=1)
-        result = np.full((len(rows), n_values), np.nan)
-        for block in slices(len(rows)):
-            inside, cell, up, across = self._locate(rows[block])
-            passed = occupied[cell]
-            result[block][inside[passed]] = _bicubic(table, cell, up, across)[passed]
-        rest = np.isnan(result[:, 0])
-        result[rest] = exact(rows[rest])
+            fails[cells] |= ~self._passes(_bicubic(table, cells, up, across) - values, tolerance)
+
+        def look_up(part: Array) -> Array:
+            cell = part[:, 0].astype(np.intp)
+            values = _bicubic(table, np.maximum(cell, cells[0]), part[:, 1], part[:, 2])
+            values[fails.take(cell, axis=0)] = np.nan
+            return values
+
+        result = map_blocks(look_up, places, (n_values,), size=BLOCK_ENTRIES // len(_STENCIL))
+        if len(rest := np.unique(np.flatnonzero(np.isnan(result)) // n_values)):
+            result[rest] = np.where(np.isnan(result[rest]), exact(rows[rest]), result[rest])
         return result
 
-    def _locate(self, rows: Rows) -> tuple[Indices, Indices, Array, Array]:
-        """The rows that lie on the grid, their cells, and how far up and across these they lie."""
-        noisy = np.flatnonzero(is_noisy(rows))
-        rows = self.units.standardize(rows if len(noisy) == len(rows) else rows[noisy])
+    def _passes(self, errors: Array, tolerance: Array) -> Mask:
+        return np.abs(errors) <= tolerance
+
+    def _locate(self, rows: Rows) -> Array:
+        """Each row's cell, and how far up and across it the row lies. Cell 0 is off the grid."""
+        places, is_plain = np.zeros((3, len(rows))), is_noisy(rows) & _have(rows, self.constants)
+        rows = self.units.standardize(select(rows, is_plain))
         width = np.sqrt(rows.sigma**2 + self.spread**2)
         line = np.log(rows.sigma) / _LOG_SIGMA_STEP + _SIGMA_STEPS
         column = np.arcsinh(rows.x / width) / _X_STEP + _X_STEPS
         # A feature is as narrow as sigma, and could hide between nodes that lie further apart.
         inside = np.abs(rows.x) + width < rows.sigma / _X_STEP
         inside &= (line >= 1) & (line < _SHAPE[0] - 2) & (column >= 1) & (column < _SHAPE[1] - 2)
-        line, column = line[inside], column[inside]
-        below, left = line.astype(np.intp), column.astype(np.intp)
-        return noisy[inside], below * _SHAPE[1] + left, line - below, column - left
+        below, left = np.floor(line), np.floor(column)
+        found = inside * (below * _SHAPE[1] + left), line - below, column - left
+        for place, values in zip(places, found, strict=True):
+            place[is_plain] = values
+        return places.T
 
     def _rows_at(self, line: Array, column: Array) -> Rows:
         sigma = np.exp((line - _SIGMA_STEPS) * _LOG_SIGMA_STEP)
         x = np.sinh((column - _X_STEPS) * _X_STEP) * np.hypot(sigma, self.spread)
-        return Rows.plain(self.units.restore(x), abs(self.units.scale) * sigma)
+        others = {n: np.full((len(x), *np.shape(c)), c) for n, c in self.constants.items()}
+        return Rows(self.units.restore(x), abs(self.units.scale) * sigma, **others)
+
+
+def _have(rows: Rows, constants: dict[str, Array]) -> Mask:
+    result = np.ones(len(rows), dtype=bool)
+    for name, value in constants.items():
+        if np.size(value):
+            result &= (getattr(rows, name) == value).reshape(len(rows), -1).all(axis=1)
+    return result
 
 
 def _bicubic(table: Array, cells: Indices, up: Array, across: Array) -> Array:
-    along_x, along_sigma = cubic_weights(across), cubic_weights(up)
-    corner, result = cells + _STENCIL.min(), np.zeros((len(table), len(cells)))
-    for values, total in zip(table, result, strict=True):
-        for offsets, height in zip(_STENCIL - _STENCIL.min(), along_sigma, strict=True):
-            total += height * sum(
-                w * values[k:].take(corner) for k, w in zip(offsets, along_x, strict=True)
-            )
-    return result.T
+    weights = np.array(cubic_weights(up))[:, np.newaxis] * np.array(cubic_weights(across))
+    starts = len(_STENCIL) * np.arange(len(cells) + 1)
+    entries = weights.reshape(len(_STENCIL), -1).T.ravel(), np.add.outer(cells, _STENCIL).ravel()
+    return csr_array((*entries, starts), (len(cells), len(table))) @ table

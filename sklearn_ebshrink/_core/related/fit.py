@@ -114,6 +114,13 @@ class Fit:
         self.block = np.repeat(np.arange(len(designs)), [each.shape[1] for each in designs])
         self.parameters: Array | None = None
 
+    def with_last(self, n_kept: int, at: Positions, covariates: Array) -> Fit:
+        """The model of its last relations alone. They have one parameter each, and start there."""
+        fit = Fit(self.relations[len(self.relations) - n_kept :], at, covariates, self.basis)
+        if self.parameters is not None:
+            fit.parameters = np.append(self.parameters[-1 - n_kept : -1], 0)
+        return fit
+
     def solve(self, problem: Problem, renew: Renew | None = None) -> tuple[Problem, Effects, Array]:
         """Also return each row's odds of its leverage, and the draws in full as `all_draws`."""
         first = -np.log(2 * (len(self.relations) + 1))

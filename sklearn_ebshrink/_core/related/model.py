@@ -16,6 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from ..utils.arrays import Array, Indices, slices
+from ..utils.parallel import in_threads
+from ..utils.progress import tick
 
 # REML stops after this many steps, or when the log-likelihood would gain less than this.
 _MAX_STEPS, _LEAST_GAIN = 25, 0.001
@@ -37,6 +39,8 @@ _DRAW_WORK, _N_DRAWS = 2e7, (24, 200)
 _BLOCK_ENTRIES = 2**23
 # Up to this many entries to a row, it pays to form the normal equations.
 _FEW_ENTRIES = 9
+# Products with this many terms take longer than a thread does to start.
+_THREAD_WORK = 1e6
 _DIFFERENCE = 1e-4
 
 # The weighted design's transpose; and of its product with the design, the diagonal and maybe all.
@@ -107,18 +111,33 @@ class Equations:
         self.weighted, self.information, self.gram = products
 
     def solve(self, right: Array, tolerance: float, start: Array | None = None) -> Array:
-        """Conjugate gradients on all columns at once, preconditioned by the diagonal."""
+        """Each column is solved by itself, so two threads can take half of them each."""
+        n_columns = right.shape[1]
+        if (
+            n_columns < 2
+            or (self.design if self.gram is None else self.gram).nnz * n_columns < _THREAD_WORK
+        ):
+            return self._conjugate_gradients(right, tolerance, start)
+
+        def solve(half: slice) -> Array:
+            first = None if start is None else start[:, half]
+            return self._conjugate_gradients(right[:, half].copy(), tolerance, first)
+
+        return np.hstack(in_threads(solve, slices(n_columns, -(-n_columns // 2))))
+
+    def _conjugate_gradients(self, right: Array, tolerance: float, start: Array | None) -> Array:
+        """They are preconditioned by the diagonal."""
         inverse = 1 / (self.information + self.prior)[:, np.newaxis]
         # Noise alone gives a size of about one for each effect, and a strong signal far more.
         goal = tolerance**2 * np.minimum(_inner(right, inverse * right), len(right))
         solution = np.zeros(right.shape) if start is None else start.copy()
-        residual = right.copy() if start is None else right - self._times(start)
+        residual = right.copy() if start is None else right - self.times(start)
         direction = inverse * residual
         size = _inner(residual, direction)
         for _ in range(_MAX_ITERATIONS):
             if not (is_open := size > goal).any():
                 break
-            image = self._times(direction)
+            image = self.times(direction)
             step = np.divide(size, _inner(direction, image), out=0 * size, where=is_open)
             solution += step * direction
             residual -= step * image
@@ -127,7 +146,7 @@ class Equations:
             direction += scaled
         return solution
 
-    def _times(self, columns: Array) -> Array:
+    def times(self, columns: Array) -> Array:
         image = (
             self.weighted @ (self.design @ columns) if self.gram is None else self.gram @ columns
         )
@@ -160,7 +179,11 @@ def fit_variances(
     parameters, limit, last_step = start, _LONGEST_STEP, 0 * start
     effects: Array = np.zeros((len(problem.block), 1))
     standard = np.zeros((len(problem.block), n_probes))
-    for _ in range(_MAX_STEPS):
+    moves: Array | None = None
+    # Fewer probes blur the slope, and smaller gains would only follow that.
+    least_gain = _LEAST_GAIN * (_N_PROBES[1] / n_probes) ** 2
+    for n_steps in range(_MAX_STEPS):
+        tick(f"step {n_steps + 1} in fitting the variances")
         equations = Equations(problem, values := _floored(variances.at(parameters), problem))
         previous = effects
         effects = equations.solve(equations.weighted @ problem.x[:, None], _TOLERANCE, effects)
@@ -173,7 +196,9 @@ def fit_variances(
         slope = _slope(problem, equations, values, effects[:, 0], probes, right, solved)
         jacobian = variances.jacobian(parameters)
         slope = slope @ jacobian - variances.precision * (parameters - variances.mean)
-        information = _information(problem, equations, values, effects[:, 0], jacobian)
+        information, moves = _information(
+            problem, equations, values, effects[:, 0], jacobian, moves
+        )
         step = _limited_step(information + np.diag(variances.precision), slope, limit)
         change = effects[:, 0] - previous[:, 0]
         is_settled = renew is None or equations.information @ change**2 < _SETTLED * len(change)
@@ -181,7 +206,7 @@ def fit_variances(
             residuals = problem.x - problem.design @ effects[:, 0]
             x, noise = renew(problem.x - problem.noise * equations.weights * residuals)
             problem = replace(problem, x=x, noise=noise)
-        if step @ slope < 2 * _LEAST_GAIN and is_settled:
+        if step @ slope < 2 * least_gain and is_settled:
             break
         limit /= 2 if step @ information @ last_step < 0 and np.abs(step).max() > limit / 2 else 1
         parameters, last_step = parameters + step, step
@@ -228,17 +253,27 @@ def _slope(
 
 
 def _information(
-    problem: Problem, equations: Equations, variances: Array, effects: Array, jacobian: Array
-) -> Array:
-    """The average of the observed and the expected information of the parameters."""
+    problem: Problem,
+    equations: Equations,
+    variances: Array,
+    effects: Array,
+    jacobian: Array,
+    start: Array | None,
+) -> tuple[Array, Array]:
+    """The average of the observed and the expected information of the parameters.
+
+    Also return the solution of its equations, from which the next step can `start`.
+    """
     own = variances[-1] * problem.share * equations.weights * (problem.x - problem.design @ effects)
     parts = problem.design @ (effects[:, np.newaxis] * jacobian[problem.block])
     parts += np.outer(own, jacobian[-1])
     right = equations.weighted @ parts
-    explained = right.T @ equations.solve(right, _TOLERANCE)
+    solved = equations.solve(right, _TOLERANCE, start)
+    # In this form, the error of the solution enters squared.
+    explained = solved.T @ (2 * right - equations.times(solved))
     information = (parts.T * equations.weights) @ parts - (explained + explained.T) / 2
     information += problem.residual_squares / variances[-1] * np.outer(jacobian[-1], jacobian[-1])
-    return information / 2
+    return information / 2, solved
 
 
 def _limited_step(information: Array, slope: Array, limit: float) -> Array:
