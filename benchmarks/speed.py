@@ -23,6 +23,7 @@ import sklearn_ebshrink as eb
 from .common import mse, peak_megabytes, print_table, quietly, shrink
 
 MILLION, SEEDS = 10**6, range(5)
+ONE_RUN_SECONDS = 60  # a longer call gets one seed only
 KNOWN = {"estimate": "x", "se": "se"}
 Call = Callable[[], Any]
 
@@ -65,12 +66,12 @@ def with_role(seed: int, roles: dict[str, Any]) -> Call:
     random, n = np.random.default_rng(seed), MILLION
     mu, se, z = random.standard_t(3, n), random.uniform(0.5, 1.5, n), random.normal(size=n)
     label, size = random.integers(n // 20, size=n), random.integers(3, 30, n)
-    rater, place = random.integers(n // 200, size=n), random.integers(2000, size=n)
+    rater, place = random.integers(n // 200, size=n), random.integers(5000, size=n)
     exposure, noise = random.lognormal(2, 1, n), se * random.normal(size=n)
     series, period = np.divmod(np.arange(n), 10)
     rate = random.gamma(4, 0.25, n) * np.exp(z / 3 * ("covariates" in roles))
     events = random.poisson(exposure * rate)
-    east, north = random.random((2, 2000))[:, place]
+    east, north = random.random((2, 5000))[:, place]
 
     def significant() -> np.ndarray:
         errors = np.repeat(se, 8)
@@ -106,7 +107,12 @@ def with_role(seed: int, roles: dict[str, Any]) -> Call:
             "s": series,
             "t": period,
         },
-        "location": lambda: {"x": mu + np.sin(9 * east) + noise, "east": east, "north": north},
+        "location": lambda: {
+            "y": mu[place] / 4 + np.sin(9 * east) + noise,
+            "item": place,
+            "east": east,
+            "north": north,
+        },
     }
     columns = {"x": mu + noise, "se": se}
     if isinstance(roles.get("estimate"), list):
@@ -134,7 +140,7 @@ ROLES = {
     "The same with `adjust=`, 5,000 raters": RAW | {"adjust": "rater"},
     "`groups=`, 50,000 levels": KNOWN | {"groups": "group"},
     "`series=`, `time=`, ten periods": KNOWN | {"series": "s", "time": "t"},
-    "`location=`, 2,000 places": KNOWN | {"location": ["east", "north"]},
+    "`location=`, raw rows at 5,000 places": RAW | {"location": ["east", "north"]},
 }
 
 
@@ -144,6 +150,8 @@ def first_calls(prepare: Callable[..., Call], *arguments: Any, **options: Any) -
     for seed in SEEDS:
         with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
             results.append(process.submit(_timed, prepare, seed, *arguments, **options).result())
+        if results[0][0] > ONE_RUN_SECONDS:
+            break
     return np.array(results).T
 
 

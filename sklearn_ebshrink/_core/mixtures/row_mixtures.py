@@ -97,8 +97,8 @@ class RowMixtures:
             result[rows[hit]], is_open[rows[hit]] = side * atom[hit], False
         part = self._select(rest := np.flatnonzero(is_open))
         cdf = (part if side > 0 else replace(part, means=-part.means)).cdf_and_density
-        low, high = low[rest], high[rest]
-        result[rest] = invert_cdf(cdf, level, result[rest].clip(low, high), low, high, sd[rest])
+        low, high, scales = low[rest], high[rest], (sd[rest], self._narrowest[rest])
+        result[rest] = invert_cdf(cdf, level, result[rest].clip(low, high), low, high, *scales)
         return side * result + 0.0
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
@@ -143,6 +143,10 @@ class RowMixtures:
             tails = self._select(rows)._tails(atom) if atom.any() else self._tails_at_zero[rows]
             atoms.append((rows, atom, tails))
         return atoms
+
+    @cached_property
+    def _narrowest(self) -> Array:
+        return self.scales.min(axis=0, where=self.scales > 0, initial=np.inf)
 
     @cached_property
     def _variance(self) -> Array:
@@ -212,7 +216,13 @@ def quantile_bracket(mean: Array, sd: Array, level: float) -> Array:
 
 
 def invert_cdf(
-    cdf_and_density: Rising, level: float, guess: Array, low: Array, high: Array, sd: Array
+    cdf_and_density: Rising,
+    level: float,
+    guess: Array,
+    low: Array,
+    high: Array,
+    sd: Array,
+    detail: Array | None = None,
 ) -> Array:
     """The log of a tail is much straighter than the tail itself, so solve for that."""
     side = 1 if level <= 1 / 2 else -1
@@ -223,14 +233,23 @@ def invert_cdf(
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return side * np.log(tail / min(level, 1 - level)), density / tail
 
-    return rising_root(excess_and_slope, guess, low, high, sd)
+    return rising_root(excess_and_slope, guess, low, high, sd, detail)
 
 
-def rising_root(function: Rising, guess: Array, low: Array, high: Array, scale: Array) -> Array:
+def rising_root(
+    function: Rising,
+    guess: Array,
+    low: Array,
+    high: Array,
+    scale: Array,
+    detail: Array | None = None,
+) -> Array:
     """Newton's method for each row, with bisection whenever it leaves the bracket or stalls.
 
-    `function` should change by about one over `scale`.
+    `function` should change by about one over `scale`, and be nearly straight over less than
+    `detail`, which by default is the same.
     """
+    scales = np.array([scale, scale if detail is None else detail])
     result, active, last_move = guess.copy(), np.arange(len(guess)), high - low
     for _ in range(_MAX_QUANTILE_STEPS):
         excess, slope = function(guess, active)
@@ -242,10 +261,10 @@ def rising_root(function: Rising, guess: Array, low: Array, high: Array, scale: 
             moved = np.where(is_newton, newton, (low + high) / 2)
             result[active], last_move = moved, np.abs(moved - guess)
             # A Newton step squares the error, which saves the step that would only confirm it.
-            share = last_move / scale
-            left = share * np.maximum(np.fmin(np.abs(excess), 1) + share, ~is_newton)
+            share, bend = last_move / scales
+            left = share * np.maximum(np.fmin(np.abs(excess) + bend, 1), ~is_newton)
         if len(going := np.flatnonzero(left > _QUANTILE_TOLERANCE)) == 0:
             break
         active, guess, last_move = active[going], moved[going], last_move[going]
-        low, high, scale = low[going], high[going], scale[going]
+        low, high, scales = low[going], high[going], scales.take(going, 1)
     return result
