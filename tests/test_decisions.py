@@ -166,5 +166,15 @@ def test_a_large_table_is_ranked_as_by_brute_force(top):
     assert (np.abs(ranks.expected - brute.mean(axis=1)) < error + brute.std(axis=1) / 10).all()
     inside = (ranks.interval[:, :1] <= brute) & (brute <= ranks.interval[:, 1:])
     assert inside[sigma > 0.1].mean() == pytest.approx(0.9, abs=0.01)
+    assert inside[sigma == 0].mean() > 0.85
     assert ranks.top_probability.sum() == pytest.approx(min(top, n), rel=0.02)
     assert ranks.expected[-1] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("top", [1000, 4500])
+def test_the_top_is_filled_when_most_rows_tie(top):
+    random = np.random.default_rng(0)
+    mu = random.normal(0, 4, 5000) * (random.random(5000) < 0.03)
+    table = np.column_stack([random.normal(mu), np.ones(5000)])
+    ranks = rank(eb.SpikeSlab().fit(table), table, top=top, n_samples=200)
+    assert ranks.top_probability.sum() == pytest.approx(top, rel=0.01)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax
 from sklearn.utils import check_random_state
 
 from .._core.base.wrappers import posterior_of, with_method
 from .._core.posteriors.posterior import Posterior, interval_levels
 from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask
-from .._core.utils.parallel import map_blocks
+from .._core.utils.parallel import map_blocks, own_threads
 from .._core.utils.parameters import check_number
 
 # This many rows are ranked against each other in every draw. In a larger table they are the
@@ -23,6 +23,8 @@ _MAX_JOINT_ROWS = 4000
 # That distribution comes from this many draws in all, and is tabulated at this many ranks, which
 # are densest at both ends.
 _POOLED_DRAWS, _N_KNOTS = 4_000_000, 4000
+# This many draws of each row give the spread of a count to 7%.
+_SPREAD_DRAWS = 100
 # A row's expected rank is an integral over its quantiles. The other rows share this many, and each
 # gets a number in this range.
 _QUANTILE_BUDGET, _N_QUANTILES = 2_000_000, (7, 31)
@@ -91,9 +93,10 @@ def rank(
     known = ~np.isnan(posterior.mean())
     random = check_random_state(random_state)
     ranked = partial(_rank, posterior, top, coverage, n_samples, random)
-    if known.ndim == 1:
-        return ranked(known, np.s_[:])
-    parts = [ranked(known[:, j], np.s_[:, j]) for j in range(known.shape[1])]
+    with own_threads(posterior._n_jobs):
+        if known.ndim == 1:
+            return ranked(known, np.s_[:])
+        parts = [ranked(known[:, j], np.s_[:, j]) for j in range(known.shape[1])]
     return Ranks(*(np.stack(each, axis=1) for each in zip(*parts, strict=True)))
 
 
@@ -123,7 +126,9 @@ def _rank(
         is_joint = np.zeros(len(contenders), dtype=bool)
         is_joint[np.argpartition(-chance[contenders], _MAX_JOINT_ROWS)[:_MAX_JOINT_ROWS]] = True
         contenders, rest = contenders[is_joint], contenders[~is_joint]
-        ranks = _marginal_ranks(everyone, posterior[rest], entry, coverage)
+        ranks = _marginal_ranks(
+            everyone, everyone.spreads(pooled), posterior[rest], entry, coverage
+        )
         result[rest, :3], result[rest, 3] = np.minimum(ranks, len(is_joint)), chance[rest]
         others = _Pool.of(pooled[~is_joint])
     if len(contenders):
@@ -168,12 +173,10 @@ class _Pool:
         n_equal = n_equal.take(low, mode="clip") * (self.knots.take(low, mode="clip") == -values)
         return self.counts[low], self.counts[low + n_equal + 1], n_equal > 1
 
-    def draw_above(self, values: Array, random: np.random.RandomState) -> Array:
-        """A whole number for each value, drawn evenly over its span."""
-        least, most, _ = self.span(values)
-        # One random number gives two: its fraction, and its whole part.
-        share, rounding = np.modf(random.uniform(0, _N_KNOTS, values.shape))
-        return np.floor(least + share * (most - least) + rounding / _N_KNOTS)
+    def spreads(self, draws: Array) -> Array:
+        """The standard deviation, from draw to draw, of the count above each knot."""
+        counts = [np.sort(-each).searchsorted(self.knots) for each in draws.T[:_SPREAD_DRAWS]]
+        return np.std(counts, axis=0, ddof=min(len(counts) - 1, 1))
 
     def top_probability(self, tails: Array, top: int) -> Array:
         """From the tails at `value_at(top)`. Rows with exactly that value share the ranks left."""
@@ -183,7 +186,9 @@ class _Pool:
         return tails[:, 2] + tails[:, 1] * np.clip((top - least) / (most - least), 0, 1)
 
 
-def _marginal_ranks(pool: _Pool, posterior: Posterior, entry: Any, coverage: float) -> Array:
+def _marginal_ranks(
+    pool: _Pool, spreads: Array, posterior: Posterior, entry: Any, coverage: float
+) -> Array:
     """Expected ranks and their intervals. Among many rows, a rank follows from the value alone."""
     # The trapezoid rule in the normal score, with the step that balances its two errors.
     size = int(np.clip(_QUANTILE_BUDGET / len(posterior), *_N_QUANTILES))
@@ -207,7 +212,11 @@ def _marginal_ranks(pool: _Pool, posterior: Posterior, entry: Any, coverage: flo
             is_tied[tied] &= ~is_atom
         # The pool counts the row itself too.
         counts = np.maximum(least + share.clip(0, 1) * (most - least) - (1 - levels), 0)
-        return 1 + np.column_stack([counts[:, :size] @ weights, np.rint(counts[:, size:])])
+        # The other rows are uncertain too, which matters to the rank of a very precise one.
+        ends, middle = counts[:, size:], counts[:, size:].mean(axis=1, keepdims=True)
+        chance = ndtri(levels[size]) * np.interp(ends, pool.counts[1:-1], spreads)
+        ends = np.rint(middle + [-1, 1] * np.hypot(ends - middle, chance)).clip(min=0)
+        return 1 + np.column_stack([counts[:, :size] @ weights, ends])
 
     return map_blocks(ranks, np.arange(len(posterior)), (3,), size=BLOCK_ENTRIES // len(levels))
 
@@ -223,11 +232,16 @@ def _generator(seed: int, block: Indices) -> np.random.RandomState:
 
 def _joint_ranks(values: Array, others: _Pool | None, random: np.random.RandomState) -> Array:
     """`values` has a line for each draw."""
-    ranks = np.empty(values.shape)
-    for line, result in zip(values, ranks, strict=True):
+    ranks, places = np.empty((2, *values.shape))
+    steps = np.arange(1, values.shape[1] + 1)
+    for line, result, place in zip(values, ranks, places, strict=True):
         shuffled = random.permutation(len(line))  # this breaks the ties
-        result[shuffled[np.argsort(-line[shuffled])]] = np.arange(1, len(line) + 1)
-    return ranks + others.draw_above(values, random) if others else ranks
+        result[shuffled[np.argsort(-line[shuffled], kind="stable")]], place[shuffled] = steps, steps
+    if others is None:
+        return ranks
+    # A row is as far down among the others that it ties with as among these.
+    (least, most, _), jitter = others.span(values), random.uniform(size=(2, *values.shape))
+    return ranks + np.floor(least + (places - jitter[0]) / len(steps) * (most - least) + jitter[1])
 
 
 def _summarize(ranks: Array, top: int, coverage: float) -> Array:

@@ -412,7 +412,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
 
 
 def _is_settled(groups: GroupMeans) -> bool:
-    """Whether the prior rests on so many categories that no row's target shows in it."""
+    """Whether the prior rests on so many categories that one row's target hardly shows in it."""
     n_replicated = np.count_nonzero(GroupMoments.unpacked(groups.moments).df)
     return bool(n_replicated >= _SETTLED_CATEGORIES and (groups.rule.means or groups.rule.counts))
 

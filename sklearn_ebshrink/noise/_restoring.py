@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from .._core.posteriors.methods import has_posterior
 from .._core.posteriors.part import Part, PosteriorRule, Request
 from .._core.posteriors.summary_grid import SummaryGrid
 from .._core.utils.arrays import Array, Indices
+from .._core.utils.parallel import cached
 from .._stored import Stored
 from ._stabilizing import Stabilizer
 from ._variance_function import NORMAL_NODES, VarianceFunction
@@ -84,7 +84,7 @@ class Blend:
     def variance(self) -> Array:
         return self._moments[1]
 
-    @cached_property
+    @cached
     def _moments(self) -> tuple[Array, Array]:
         mean = self.weights @ [part.mean() for part in self.parts]
         return mean, self.weights @ [part.moment(2, mean) for part in self.parts]

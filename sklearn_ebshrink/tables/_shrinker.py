@@ -247,10 +247,10 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         roles = self._reader.roles
         _frames.require_names(X, roles.columns)
         self._check_free(X, roles)
-        if _is_lazy(X):
-            return self._converted(self._transformed(X, roles))
         with reporting(self.verbose):
-            stage("Computing the results")
+            stage(
+                "Planning the results, which are lazy" if _is_lazy(X) else "Computing the results"
+            )
             result = self._transformed(X, roles)
             stage("Done")
         return self._converted(result)

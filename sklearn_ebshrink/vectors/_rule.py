@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._core.base.stack import StackedRule
 from .._core.data.rows import Rows, is_noisy
 from .._core.mixtures.row_mixtures import RowMixtures
 from .._core.utils.arrays import Array, Mask
+from .._core.utils.parallel import cached
 from .._stored import Stored
 from ..ensemble import WithOneVariance
 from ._joint import JointRule
@@ -135,6 +135,6 @@ class VectorDistribution:
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         return self.rule.sample(self.rows, n_samples, random).swapaxes(0, 1)
 
-    @cached_property
+    @cached
     def _entries(self) -> list[RowMixtures]:
         return self.rule.posteriors(self.rows)

@@ -6,7 +6,6 @@ from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from sklearn.utils import Tags
 
 from ..._stored import Stored
 from ..utils.arrays import Array
-from ..utils.parallel import own_threads
+from ..utils.parallel import jobs_for_blocks, own_threads
 
 _IS_KEPT = ContextVar("is_kept", default=True)
 
@@ -44,11 +43,10 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
     @contextmanager
     def _fitting(self) -> Iterator[None]:
         """Put the previous state back if the fit fails."""
-        # A bad `n_jobs` is for the fit to report.
-        previous, n_jobs = vars(self).copy(), getattr(self, "n_jobs", None)
+        previous = vars(self).copy()
         try:
             self.__dict__.pop("_former", None)
-            with own_threads(int(n_jobs) if isinstance(n_jobs, Integral) else None):
+            with own_threads(jobs_for_blocks(self)):
                 yield
         except BaseException:
             self.__dict__ = previous

@@ -37,7 +37,7 @@ from ..posteriors.summary_grid import SummaryGrid
 from ..tuning.search import SearchMixin, draws_own_folds
 from ..utils.arrays import Array, Mask, slices
 from ..utils.docs import with_shared_docs
-from ..utils.parallel import map_blocks
+from ..utils.parallel import jobs_for_blocks, map_blocks, own_threads
 from .estimator import ColumnEstimator, mean_over_scored_rows
 from .rule import Loss, RescaledRule, Rule, log_losses, stein_losses
 
@@ -247,7 +247,7 @@ class BaseShrinker(ColumnEstimator):
         return self._rows(read_table(self, X, reset=False, layout=self._layout))
 
     def _map_blocks(self, function: Callable[[Rows], Array], rows: Rows, *shape: int) -> Array:
-        return map_blocks(function, rows, shape, getattr(self, "n_jobs", None))
+        return map_blocks(function, rows, shape, jobs_for_blocks(self))
 
     def _means(self, rows: Rows) -> Array:
         means = np.where(is_complete(rows), rows.x, np.nan)
@@ -309,18 +309,20 @@ class PosteriorShrinker(DeferredPosterior, BaseShrinker):
         def means(part: Rows) -> Array:
             return exact(part)[:, np.newaxis]
 
-        return self._grid.interpolate(
-            means, lambda nodes: (means(nodes), MEAN_ERROR * nodes.sigma[:, np.newaxis]), rows, 1
-        )[:, 0]
+        with own_threads(jobs_for_blocks(self)):
+            return self._grid.interpolate(
+                means, lambda nodes: (means(nodes), MEAN_ERROR * nodes.sigma[:, None]), rows, 1
+            )[:, 0]
 
     def _posterior(self, X: Any) -> Posterior:
         rows = self._read(X)
         return self._posterior_of(rows[np.arange(len(rows))])  # a copy, since the user may edit X
 
     def _posterior_of(self, rows: Rows) -> Posterior:
-        uncertain = self._former.part(self, rows) if self._former else self._part(rows)
+        with own_threads(n_jobs := jobs_for_blocks(self)):
+            uncertain = self._former.part(self, rows) if self._former else self._part(rows)
         choice = np.select([is_exact(rows), is_noisy(rows) | is_blank(rows)], [0, 1], -1)
-        return Posterior([Part(ExactRule(), rows), uncertain], choice)
+        return Posterior([Part(ExactRule(), rows), replace(uncertain, n_jobs=n_jobs)], choice)
 
     def _part(self, rows: Rows) -> Part:
-        return Part(self._posterior_rule, rows, self._grid, getattr(self, "n_jobs", None))
+        return Part(self._posterior_rule, rows, self._grid)

@@ -31,8 +31,8 @@ from .selected import Selected
 _BLANK_SIGMA = SIGMA_LIMITS[1]
 # Beyond this many rows, the error in the prior is negligible, and a sample only overstates it.
 MAX_EVIDENCE_ROWS = 200_000
-# The priors are fitted to at most this many cells.
-_MAX_CELLS = 2000
+# The priors are fitted to at most this many cells, and zeros among covariates to this many.
+_MAX_CELLS, _MAX_ZERO_CELLS = 2000, 10_000
 # A curve takes about this many parameters.
 _PARAMETERS_PER_CURVE = 3
 # Less than this is rounding error.
@@ -179,15 +179,16 @@ def fit_bayes_rule(
         residuals = replace(residuals, power=residuals.power - 1 / cells.count.sum())
         return Evidence(cells, residuals, floor.log_density(cells.sigma), n_coef)
 
+    zero_moves = np.ptp(cast(Array, standard.offset)) > 0 and not isinstance(
+        data.likelihood, Restricted
+    )
     evidence = for_zeros = evidence_of(likelihood_cells(standard, _MAX_CELLS, as_evidence=True))
-    if (
-        len(evidence.cells) < len(rows)
-        and np.ptp(cast(Array, standard.offset)) > 0
-        and not isinstance(data.likelihood, Restricted)
-    ):
-        # Cells that need not tell where zero lies are far fewer, and so need no thinning.
+    if zero_moves and evidence.n_rows < len(rows):
+        # The lumps that thinning leaves would pass for peaks and for zeros. Cells that need not
+        # tell where zero lies are far fewer, and the few fits with zeros can afford more.
         anywhere = replace(standard, offset=np.zeros(len(rows)))
         evidence = evidence_of(likelihood_cells(anywhere, _MAX_CELLS, as_evidence=True))
+        for_zeros = evidence_of(likelihood_cells(standard, _MAX_ZERO_CELLS, as_evidence=True))
     inliers = evidence_of(evidence.cells[is_inlier(evidence.cells)]) if robust else evidence
     priors, weights, likeliest = fit_normal(inliers, has_intercept)
     # If `x` is rounded more coarsely than its noise, a mixture would copy the rounding.

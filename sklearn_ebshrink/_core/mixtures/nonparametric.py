@@ -104,7 +104,7 @@ def likelihood_cells(
     """A bounded number of weighted rows that have nearly the same likelihood."""
     if not isinstance(rows, Cells) and len(rows) > MAX_ROWS_FITTED_UNBINNED:
         rows, kinds = bin_groups(rows, RESOLUTION, _kinds(rows))
-        if kinds.any():  # a sample must be even in `x` above all, or its lumps pass for peaks
+        if kinds.any():  # thinning goes in order, and must be even in `x` above all
             rows = rows[np.lexsort([rows.sigma, np.rint(rows.x / rows.sigma / RESOLUTION.x_step)])]
     cells = thin(Cells.of(rows), max_cells, as_evidence=as_evidence)
     # Sheppard's correction: averaging within a cell has taken this much variance out of x.

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..utils.arrays import Array, Indices, Mask
+from ..utils.parallel import cached
 
 # A weight below this is lost in the rounding of their sum.
 _NEGLIGIBLE_WEIGHT = 1e-16
@@ -129,11 +130,11 @@ class RowMixtures:
         below, above = _summed(rest, 1 + side) / 2 - moved, _summed(rest, 1 - side) / 2 + moved
         return np.minimum([below, at, above], 1).T
 
-    @cached_property
+    @cached
     def _tails_at_zero(self) -> Array:
         return self._tails(0.0)
 
-    @cached_property
+    @cached
     def _atoms(self) -> list[tuple[Indices, Array, Array]]:
         """For each component that may be one: the rows where it is, its place and the tails."""
         atoms = []
@@ -144,11 +145,11 @@ class RowMixtures:
             atoms.append((rows, atom, tails))
         return atoms
 
-    @cached_property
+    @cached
     def _narrowest(self) -> Array:
         return self.scales.min(axis=0, where=self.scales > 0, initial=np.inf)
 
-    @cached_property
+    @cached
     def _variance(self) -> Array:
         return _summed(self.weights, (self.means - self.mean()) ** 2 + self.scales**2)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from threading import RLock
 from typing import Any, Literal, overload
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from ..utils.arrays import Array
 from ..utils.parallel import own_threads
 from ..utils.parameters import check_flag
 from .posterior import Posterior
+
+_FITTING_LOCK = RLock()
 
 
 def has_posterior(estimator: Any) -> bool:
@@ -167,9 +170,10 @@ class DeferredPosterior(PosteriorMixin):
     _bayes_rule: Any = None  # the rule, or the call that fits it
 
     def _fitted_bayes_rule(self) -> Any:
-        if callable(fit := self._bayes_rule):
-            with own_threads():
-                self._bayes_rule = fit()
+        if callable(self._bayes_rule):
+            with _FITTING_LOCK, own_threads():
+                if callable(fit := self._bayes_rule):  # unless another thread has fitted it
+                    self._bayes_rule = fit()
         return self._bayes_rule
 
     def __getstate__(self) -> Any:

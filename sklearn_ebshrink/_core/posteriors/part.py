@@ -123,13 +123,12 @@ class Part:
 
     def summarize(self, request: Request) -> Array:
         width = sum(request.widths)
-        with own_threads(self.n_jobs):
-            if not self._is_interpolated:
-                return self._exactly(lambda p, _: request.exact(p), self.rows, width)
-            whole = replace(request, threshold=0.0) if request.levels else request
-            values = self._interpolated(whole.smooth, sum(whole.widths), whole.tolerance)
-            in_threads(lambda block: _finish(whole, values[block]), slices(len(values)))
-            return values[:, :width]
+        if not self._is_interpolated:
+            return self._exactly(lambda p, _: request.exact(p), self.rows, width)
+        whole = replace(request, threshold=0.0) if request.levels else request
+        values = self._interpolated(whole.smooth, sum(whole.widths), whole.tolerance)
+        in_threads(lambda block: _finish(whole, values[block]), slices(len(values)))
+        return values[:, :width]
 
     def tails(self, values: Array) -> Array:
         """At a value for each row."""

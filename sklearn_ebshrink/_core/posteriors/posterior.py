@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 
 from ..mixtures.row_mixtures import cdf_from, lfsr_from
 from ..utils.arrays import Array, Mask
+from ..utils.parallel import own_threads
 from ..utils.parameters import check_number
 from .part import Part, Request, Summaries
 
@@ -172,11 +173,16 @@ class Posterior:
         return self._gather(lambda part, _: part.sample(n_samples, random), n_samples)
 
     @property
+    def _n_jobs(self) -> int | None:
+        return next((part.n_jobs for part in self._parts if part.n_jobs), None)
+
+    @property
     def _entries(self) -> tuple[int, ...]:
         return self._parts[0].entries
 
     def _summaries(self, request: Request) -> Summaries:
-        values = self._gather(lambda part, _: part.summarize(request), sum(request.widths))
+        with own_threads(self._n_jobs):
+            values = self._gather(lambda part, _: part.summarize(request), sum(request.widths))
         summaries = request.split(values)
         for lower, upper in pairwise(np.moveaxis(summaries.quantiles, -1, 0)):
             np.maximum(lower, upper, out=upper)  # interpolation might cross them

@@ -14,7 +14,8 @@ _SHARED = {
         cv : int, splitter or iterable of splits, default=5
             The number of shuffled folds in the search, or the folds themselves.
         n_jobs : int, default=None
-            Folds, and blocks of rows, to work on at once. Results do not depend on it.
+            Folds, and blocks of rows, to work on at once. By default, folds go one by one and
+            blocks use all cores. Results do not depend on it.
         verbose : int, default=0
             If positive, report the progress of the search.
         random_state : int, RandomState or None, default=0

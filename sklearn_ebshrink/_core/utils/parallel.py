@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
-from threading import Lock
+from functools import cache, cached_property
+from numbers import Integral
+from threading import Lock, Thread
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..findings import Deferred, deferred_warnings, warn_caller
 from .arrays import BLOCK_ROWS, Array, slices
-from .progress import counted, quietly
+from .progress import quietly, tick
 
 # joblib reports every task from this verbosity on.
 _JOBLIB_VERBOSITY = 10
@@ -87,20 +87,59 @@ def map_blocks(
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None = None
 ) -> list[Result]:
-    """For work that NumPy does on large arrays. joblib's threads take longer to start than most."""
+    """For work that NumPy does on large arrays.
+
+    joblib's pool takes longer to start than most such work, and Python's own refuses any once the
+    main thread has ended. So the caller works, and plain threads help it.
+    """
+    results: dict[int, Result] = {}
+    errors: dict[int, BaseException] = {}
+    positions, config, numpy_errors = iter(range(len(items))), get_config(), np.geterr()
+
+    def work() -> None:
+        while not errors and (index := next(positions, None)) is not None:
+            try:
+                with quietly():
+                    results[index] = function(items[index])
+            except BaseException as error:
+                errors[index] = error
+            if len(results) < len(items):
+                tick(f"{len(results) / len(items):.0%} of this pass over the rows")
+
+    def help_out() -> None:
+        with config_context(**config), np.errstate(**numpy_errors), quietly():
+            work()
+
     with own_threads(n_jobs) as n_threads:
-        if min(n_threads, len(items)) < 2:
-            return list(counted(map(function, items), len(items)))
-        # A new thread inherits none of these.
-        context, config, errors = copy_context(), get_config(), np.geterr()
+        if len(items) == 1:  # it may have work for the threads itself
+            return [function(items[0])]
+        with own_threads(1), ExitStack() as helpers:
+            for _ in range(min(n_threads, len(items)) - 1):
+                with suppress(RuntimeError):  # the system has no thread to spare
+                    (thread := Thread(target=copy_context().run, args=[help_out])).start()
+                    helpers.callback(thread.join)
+            work()
+    if errors:
+        raise errors[min(errors)]
+    return [results[index] for index in range(len(items))]
 
-        def alone(item: Item) -> Result:
-            with own_threads(1), quietly(), config_context(**config), np.errstate(**errors):
-                return function(item)
 
-        with ThreadPoolExecutor(n_threads) as pool:
-            results = pool.map(lambda item: context.copy().run(alone, item), items)
-            return list(counted(results, len(items)))
+def jobs_for_blocks(estimator: Any) -> int | None:
+    """Its `n_jobs`. Code of the user's, such as a regressor, goes into threads only on request."""
+    if (n_jobs := getattr(estimator, "n_jobs", None)) is not None:
+        return int(n_jobs) if isinstance(n_jobs, Integral) else None  # a fit reports a bad one
+    package, inner = __name__.partition(".")[0], estimator.get_params().values()
+    models = [estimator, *(each for each in inner if hasattr(each, "predict"))]
+    return None if all(type(m).__module__.startswith(f"{package}.") for m in models) else 1
+
+
+class cached(cached_property[Result]):
+    """In Python 3.11, all instances share the lock of a ``cached_property``, and threads queue."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 @contextmanager

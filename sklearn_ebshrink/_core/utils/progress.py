@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 # Within a stage, lines come no more often than this, in seconds.
 _PAUSE = 2.0
-
-Item = TypeVar("Item")
 
 
 @dataclass
@@ -51,10 +48,3 @@ def tick(text: str) -> None:
     """Say this only if nothing has been said for a while."""
     if (clock := _CLOCK.get()) and time.monotonic() - clock.last_line >= _PAUSE:
         clock.say(f"  {text}")
-
-
-def counted(items: Iterable[Item], total: int) -> Iterator[Item]:
-    for n_done, item in enumerate(items, 1):
-        if n_done < total:
-            tick(f"{n_done / total:.0%} of this pass over the rows")
-        yield item
