@@ -27,7 +27,8 @@ _N_QUANTILES = 32
 
 def evenly_scattered(size: int) -> Array:
     """Multiples of the golden ratio, modulo one: they fill [0, 1) with no period."""
-    return np.arange(size) * _GOLDEN_FRACTION % 1
+    multiples = np.arange(size) * _GOLDEN_FRACTION
+    return multiples - np.floor(multiples)
 
 
 def spaced_positions(length: int, size: int) -> Indices:

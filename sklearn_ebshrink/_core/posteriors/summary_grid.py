@@ -29,6 +29,7 @@ FEW_COMPONENTS = 3
 # The steps, and their number on each side of the centre: out to 900 spreads, and 8 orders of sigma.
 _X_STEP, _LOG_SIGMA_STEP = 0.03, 0.1
 _X_STEPS, _SIGMA_STEPS = 250, 185
+_BEYOND_GRID = np.sinh(_X_STEP * (_X_STEPS + 1))
 _SHAPE = (2 * _SIGMA_STEPS, 2 * _X_STEPS)
 # Where a cell is checked. A jump at its very centre would pass a check there.
 _PROBES = ((0.3, 0.25), (0.7, 0.75))
@@ -97,7 +98,9 @@ class SummaryGrid(Stored):
         rows = self.units.standardize(select(rows, is_plain))
         width = np.sqrt(rows.sigma**2 + self.spread**2)
         line = np.log(rows.sigma) / _LOG_SIGMA_STEP + _SIGMA_STEPS
-        column = np.arcsinh(rows.x / width) / _X_STEP + _X_STEPS
+        ratio = np.minimum(np.abs(rows.x) / width, _BEYOND_GRID)
+        # The inverse hyperbolic sine, in a third of the time that NumPy's takes.
+        column = np.copysign(np.log(ratio + np.sqrt(ratio**2 + 1)), rows.x) / _X_STEP + _X_STEPS
         # A feature is as narrow as sigma, and could hide between nodes that lie further apart.
         inside = np.abs(rows.x) + width < rows.sigma / _X_STEP
         inside &= (line >= 1) & (line < _SHAPE[0] - 2) & (column >= 1) & (column < _SHAPE[1] - 2)
@@ -123,7 +126,7 @@ def _have(rows: Rows, constants: dict[str, Array]) -> Mask:
 
 
 def _bicubic(table: Array, cells: Indices, up: Array, across: Array) -> Array:
-    weights = np.array(cubic_weights(up))[:, np.newaxis] * np.array(cubic_weights(across))
-    starts = len(_STENCIL) * np.arange(len(cells) + 1)
-    entries = weights.reshape(len(_STENCIL), -1).T.ravel(), np.add.outer(cells, _STENCIL).ravel()
-    return csr_array((*entries, starts), (len(cells), len(table))) @ table
+    weights = np.einsum("in,jn->nij", cubic_weights(up), cubic_weights(across), order="C")
+    starts = np.arange(0, weights.size + 1, len(_STENCIL), dtype=np.int32)
+    nodes = np.add.outer(cells.astype(np.int32), _STENCIL.astype(np.int32))
+    return csr_array((weights.ravel(), nodes.ravel(), starts), (len(cells), len(table))) @ table
