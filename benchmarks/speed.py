@@ -44,6 +44,12 @@ def plain(seed: int, *shape: int, keep: bool = False) -> Call:
     return partial(eb.shrink, table, **roles)
 
 
+def after_another(seed: int, n: int) -> Call:
+    """A process's first call also imports narwhals' parts for pandas, and looks for BLAS."""
+    quietly(plain(len(SEEDS), n))
+    return plain(seed, n)
+
+
 def reml(seed: int) -> Call:
     x, se = estimates(seed).to_numpy().T[..., np.newaxis]
     return partial(VarianceBasedLikelihoodEstimator(method="REML").fit, x, se**2, np.ones(x.shape))
@@ -178,6 +184,7 @@ def line(name: str, prepare: Callable[..., Call], *arguments: Any, **options: An
 
 def estimate_lines() -> Iterator[list[str]]:
     yield ["PyMARE's fit of 1,000,000 rows", f"{yardstick():.2f}", "", "", ""]
+    yield line("`shrink`, 1,000 rows, after a call on another table", after_another, 1000)
     for n in (1000, 10_000, 40_000, 100_000, 300_000, MILLION):
         yield line(f"`shrink`, {n:,} rows", plain, n)
     yield line("The same on one core", plain, MILLION, threads=1)
@@ -190,7 +197,10 @@ def estimate_lines() -> Iterator[list[str]]:
 
 
 def role_lines() -> Iterator[list[str]]:
-    return (line(name, with_role, roles) for name, roles in ROLES.items())
+    for name, roles in ROLES.items():
+        seconds, memory = first_calls(with_role, roles)
+        worst = f"{seconds.max():.1f}" * (len(seconds) > 1)
+        yield [name, f"{np.median(seconds):.1f}", worst, f"{memory.max():,.0f}"]
 
 
 def encoder_lines() -> Iterator[list[str]]:
@@ -223,7 +233,7 @@ def sample_lines() -> Iterator[list[str]]:
 FIGURES = ["Median, seconds", "Worst", "Worst over PyMARE's", "Peak MB"]
 TABLES = {
     "estimates": (["Call", *FIGURES], estimate_lines),
-    "roles": (["Roles", *FIGURES], role_lines),
+    "roles": (["Roles", "Median, seconds", "Worst", "Peak MB"], role_lines),
     "encoder": (
         ["Target", "Categories", "`ShrinkageEncoder`", "`TargetEncoder`", "Ratio"],
         encoder_lines,

@@ -1,4 +1,4 @@
-"""Draw the pictures in the README and the manual: ``python docs/draw_picture.py``."""
+"""Draw the pictures in the page on plots: ``python docs/draw_picture.py``."""
 
 import warnings
 from pathlib import Path
@@ -7,30 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sklearn_ebshrink import NEST, AutoShrinker, TableShrinker, plot
-from sklearn_ebshrink.datasets import make_computed_errors, make_nest
+from sklearn_ebshrink.datasets import make_computed_errors
 from sklearn_ebshrink.exceptions import NoiseModelWarning
 
 
-def two_panels(**options: bool) -> np.ndarray:
-    return Figure(figsize=(10, 4), layout="constrained").subplots(1, 2, **options)
+def two_panels() -> np.ndarray:
+    return Figure(figsize=(10, 4), layout="constrained").subplots(1, 2)
 
 
 def save(axes: np.ndarray, name: str) -> None:
     axes[0].figure.savefig(Path(__file__).with_name(f"{name}.png"), dpi=90)
 
-
-X, mu, _ = make_nest(1500, random_state=0)
-axes = two_panels(sharex=True, sharey=True)
-estimates = {"Raw": X[:, 0], "Shrunk": AutoShrinker().fit(X).predict(X)}
-for ax, (name, estimate) in zip(axes, estimates.items(), strict=True):
-    points = ax.scatter(mu, estimate, c=X[:, 1], s=7, cmap="cividis")
-    ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
-    ax.set(
-        xlabel="True mean", title=f"{name}: mean squared error {np.mean((estimate - mu) ** 2):.2f}"
-    )
-axes[0].set_ylabel("Estimate")
-ax.figure.colorbar(points, ax=axes, label="Standard error")
-save(axes, "shrinkage")
 
 # The table of plots.md.
 random = np.random.default_rng(0)

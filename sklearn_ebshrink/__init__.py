@@ -26,7 +26,7 @@ from .priors import CLOSE, NPMLE, AdaptiveShrinkage, SpikeSlab, WeightedNPMLE
 from .tables import TableShrinker, shrink
 from .vectors import VectorPrior, VectorShrinker, multivariate_tweedie
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CLOSE",

@@ -32,216 +32,291 @@ class OverstatedNoiseWarning(NoSignalWarning, NoiseModelWarning):
 
 _CHECK_SIZES = "The sample sizes or exposures belong in {sizes_place}."
 _DROP = "Drop it from {covariates}: a covariate must be known without the data behind {x}."
-# For each kind: what was seen, and what to do. {0}, {1} and {2} are the leading columns.
+_COPIES_NOISE = "The fit would copy that error, and shrink too little."
+_MISLEADS = "Estimates and intervals may be off."
+_TOO_FAR = "Rows may be shrunk too far."
+# For each kind, one sentence each: what was seen, what it does to the result, and what to do.
+# {0}, {1} and {2} are the leading columns.
 _WORDING = {
     "name": (
-        "{columns} is named like a variance or a p-value, but is read as the standard error. "
-        "For a variance, {give_variance}."
+        "{columns} is named like a variance or a p-value, but is read as the standard error.",
+        "If it is not one, every row is shrunk by the wrong amount.",
+        "For a variance, {give_variance}.",
     ),
     "combination": (
-        "{columns} is a combination of the estimates, such as their sum, so it carries their "
-        "noise. This fit leaves it out. Drop it."
+        "{columns} is a combination of the estimates, such as their sum, so it shares their "
+        "random errors.",
+        "This fit leaves it out.",
+        "Drop it.",
     ),
     "odd_column": (
-        "{columns} is left over after {size} estimates and their standard errors, and is used as a "
-        "covariate. If that is meant, give n_metrics={size}."
+        "{columns} is left over after {size} estimates and their standard errors.",
+        "It is used as a covariate.",
+        "If that is meant, give n_metrics={size}.",
     ),
     "name_of_spread": (
-        "{columns} is given as {role}=, but is named as if it belonged in {other}=. The standard "
-        "deviation of a group's values goes in sd=, and the standard error of its mean in se=."
+        "{columns} is given as {role}=, but is named as if it belonged in {other}=.",
+        "If so, the noise is wrong by the root of the group's size.",
+        "The standard deviation of a group's values goes in sd=, and the standard error of its "
+        "mean in se=.",
     ),
     "name_of_variance": (
         "{columns} is named like a standard error or a p-value, but variance= reads it as a "
-        "variance. For a standard error, name it in se=."
+        "variance.",
+        "If it is not one, every row is shrunk by the wrong amount.",
+        "For a standard error, name it in se=.",
     ),
     "name_of_margin": (
-        "{columns} is named like a margin of error, but is read as a standard error, so rows are "
-        "shrunk too far. Name it in margin=, with its level=: the US Census Bureau's is 0.9."
+        "{columns} is named like a margin of error, but is read as a standard error.",
+        "If it is a margin, rows are shrunk too far.",
+        "Name it in margin=, with its level=: the US Census Bureau's is 0.9.",
     ),
     "name_of_shrunk": (
-        "{columns} is named like estimates that were shrunk already. Shrinking them again makes "
-        "the intervals far too short. Name the raw estimates and their standard errors."
+        "{columns} is named like estimates that were shrunk already.",
+        "Shrinking them again makes the intervals far too short.",
+        "Name the raw estimates and their standard errors.",
     ),
     "name_of_ratio": (
-        "{columns} is named like a ratio, but signs are judged about 0, and its standard error is "
-        'not read as that of its log. Name scale="log".'
+        "{columns} is named like a ratio.",
+        "As it is, signs are judged about 0 and not 1, and its standard error is not read as that "
+        "of its log.",
+        'Name scale="log".',
     ),
     "log_limits": (
-        "the limits around {columns} are symmetric only on the log scale, as "
-        'those of ratios are. Without scale="log", the standard errors and signs are wrong.'
+        "the limits around {columns} are symmetric only on the log scale, as those of ratios are.",
+        'Without scale="log", the standard errors and signs are wrong.',
+        "If they are ratios, add it.",
     ),
     "plain_limits": (
-        "the limits around {columns} are symmetric as they stand, and not on the "
-        'log scale. If they are logs already, or no ratios, leave out scale="log".'
+        "the limits around {columns} are symmetric as they stand, and not on the log scale.",
+        "Taking their logs may give wrong standard errors.",
+        'If they are logs already, or no ratios, leave out scale="log".',
     ),
     "open_errors": (
         "{columns} is too small or too rounded to give a standard error in {affected} rows, first "
-        "row {row}. Each gets a typical one among those that it allows. If you can, name se=."
+        "row {row}.",
+        "Each gets a typical one among those that it allows.",
+        "If you can, name se=.",
     ),
     "stricter_selection": (
         "the rows start where {columns} is {threshold:.2f} times {error}, or at a p-value of about "
-        "{p_value:.1g}. With the milder threshold that was stated, the estimates stay too large. "
-        "Give that p-value in selected=, even if the rows were chosen by adjusted ones."
+        "{p_value:.1g}.",
+        "With the milder threshold that was stated, the estimates stay too large.",
+        "Give that p-value in selected=, even if the rows were chosen by adjusted ones.",
     ),
     "large_sample": (
-        "{columns} is mostly over twice the trials or exposure, so the counts are taken as far "
-        "more precise than they are. Are the two swapped?"
+        "{columns} is mostly over twice the trials or exposure.",
+        "So the counts are taken as far more precise than they are.",
+        "Are the two swapped?",
     ),
     "suppression": (
-        "{columns} is missing in {missing} rows, and shows no positive count under {least:g}. If "
-        "small counts were withheld, the estimates are too high: {give_range}"
-        "suppressed=({low}, {high:g})."
+        "{columns} is missing in {missing} rows, and shows no positive count under {least:g}.",
+        "If small counts were withheld, the estimates are too high.",
+        "In that case, {give_range}suppressed=({low}, {high:g}).",
     ),
     "shown_in_range": (
-        "{columns} shows {value:g} in row {row}, which is in the range of suppressed=. If such "
-        "counts are never withheld, the estimates are off: narrow the range."
+        "{columns} shows {value:g} in row {row}, which is in the range of suppressed=.",
+        "If such counts are never withheld, the estimates are off.",
+        "In that case, narrow the range.",
     ),
     "control_se": (
         "{columns} is above {1} in row {row}, though the standard error of a difference includes "
-        "that of the control. It is taken as a little under it. Are the columns swapped?"
+        "that of the control.",
+        "It is taken as a little under it.",
+        "Are the columns swapped?",
     ),
     "noise_correlation": (
-        "the data cannot tell how much of the correlation between the estimates is noise: the "
-        "estimate may be off by {doubt:.1f}, and signs may be too sure. That takes many null rows, "
-        "or standard errors that vary. If you know the correlation, give it."
+        "the data cannot tell how much of the correlation between the estimates is noise, which "
+        "takes many null rows, or standard errors that vary.",
+        "Its estimate may be off by {doubt:.1f}, and signs may be too sure.",
+        "If you know the correlation, give it as noise_correlation.",
     ),
     "numbers_as_ids": (
         "{columns} holds whole numbers that act as labels: rows with one number are alike, but not "
-        "those with the next. It is read as a quantity, which gains little. If they are ids, {fix}."
+        "those with the next.",
+        "It is read as a quantity, which gains little.",
+        "If they are ids, {fix}.",
     ),
     "part_of_fit": (
-        "most of these rows equal fitted ones, but they are not the fitted table, so they are "
-        "taken as new, and count twice among related rows. Name id= in the fit, or fit again on "
-        "the table as it is now, or transform the fitted table and then select."
+        "most of these rows equal fitted ones, but they are not the fitted table.",
+        "They are taken as new, so they count twice among related rows, and get intervals that are "
+        "too short.",
+        "Name id= in the fit, or fit again on the table as it is now, or transform the fitted "
+        "table and then select.",
     ),
     "no_df": (
-        "{columns} has no degrees of freedom, so it is taken as known. Put them in column 2, or "
-        "pass df."
+        "{columns} has no degrees of freedom.",
+        "So it is taken as known.",
+        "Put them in column 2, or pass df.",
     ),
     "formula": (
-        "{columns} is the binomial or Poisson formula of {x}, so it carries the noise of {x}. "
-        "Instead, {give_sizes}, or else {give_counts}."
+        "{columns} is the binomial or Poisson formula of {x}, so it shares its random error.",
+        "Rows that are low by chance then look precise, and are shrunk too little.",
+        "Instead, {give_sizes}, or else {give_counts}.",
     ),
     "selection": (
         "the rows look selected for significance: their number steps up where {0} is "
-        "{threshold:.2f} times {error}, so the estimates stay too large. Fit on all rows if you "
-        "have them, or else {give_threshold} the p-value that they had to pass."
+        "{threshold:.2f} times {error}.",
+        "The estimates then stay too large.",
+        "Fit on all rows if you have them, or else {give_threshold} the p-value that they had to "
+        "pass.",
     ),
     "sigma": (
-        "around a curve in {columns}, {x} has only {ratio:.0%} of the variance that {sigma} "
-        "states. If it was computed from {x}, {give_sizes}, or else {give_counts}.{overstated}"
+        "among rows with like values of {columns}, {x} has only {ratio:.0%} of the variance that "
+        "{sigma} states{overstated}.",
+        _MISLEADS,
+        "If it was computed from {x}, {give_sizes}, or else {give_counts}.",
     ),
     "some_sigmas": (
         "at some values of {columns}, {x} has only {ratio:.0%} of the variance that {sigma} "
-        "states. If it was computed from {x}, {give_sizes}; {if_replicates}if from rare events, "
-        "{give_counts}.{overstated}"
+        "states{overstated}.",
+        "Those rows may be shrunk too far.",
+        "If it was computed from {x}, {give_sizes}; {if_replicates}if from rare events, "
+        "{give_counts}.",
     ),
     "all_sigmas": (
-        "the estimates have only {ratio:.0%} of the variance that {columns} states. No signal can "
-        "be seen, so if a prior is fitted, all estimates are equal, or nearly. {give_errors}"
-        "{overstated}"
+        "the estimates have only {ratio:.0%} of the variance that {columns} states{overstated}.",
+        "No signal can be seen, so if a prior is fitted, all estimates are equal, or nearly.",
+        "{give_errors}",
     ),
     "covariate": (
-        "{columns} carries the noise of {x}, as a test statistic, a p-value or a bound would. "
-        + _DROP
+        "{columns} shares the random error of {x}, as a test statistic, a p-value or a bound "
+        "would.",
+        _COPIES_NOISE,
+        _DROP,
     ),
     "covariate_and_sigma": (
-        "{columns} and {sigma} together give back the noise of {x}. {if_size}If it is a count "
-        "behind {x}, drop it."
+        "{columns} and {sigma} together give back the random error of {x}.",
+        _COPIES_NOISE,
+        "If it is a count behind {x}, drop it{if_size}.",
     ),
     "covariate_of_variance": (
-        "{columns} carries the noise of {sigma}, as a standard deviation or a variance would. "
-        + _DROP
+        "{columns} shares the random error of {sigma}, as a standard deviation or a variance "
+        "would.",
+        "The fit would trust standard errors that are small by chance.",
+        _DROP,
     ),
     "covariate_of_counts": (
         "the counts vary less than {family} noise alone would make them, given {columns} among "
-        "the covariates. A covariate must not be computed from the counts, as a rate is."
+        "the covariates.",
+        _COPIES_NOISE,
+        "Drop it: a covariate must not be computed from the counts, as a rate is.",
     ),
     "covariate_dropped": (
-        "{columns} carries the noise of the estimates or of their errors, as a test statistic, a "
-        "rate or a bin of them would, so the fit leaves it out. A covariate must be known without "
-        "the data behind the estimates. If that is so, the noise is overstated.{hint}"
+        "{columns} shares the random error of the estimates or of their standard errors, as a test "
+        "statistic, a rate or a bin of them would.",
+        "So the fit leaves it out.",
+        "Drop it{hint}, or if it was known without the data behind the estimates, check whether "
+        "their noise is overstated.",
     ),
     "dispersion": (
-        "the counts vary less than {family} noise alone would make them, so they are shrunk too "
-        "far. Were they smoothed, scaled or selected, or is {1} computed from them? {layout}"
+        "the counts vary less than {family} noise alone would make them.",
+        "So they are shrunk too far.",
+        "Check that they were not smoothed, scaled or selected, and that {1} was not computed from "
+        "them.",
     ),
     "fractions": (
-        "{columns} holds mostly fractions, but is read as counts. If they are rates, multiply them "
-        "by the trials or exposure."
+        "{columns} holds mostly fractions, but is read as counts.",
+        "If they are rates, the results are far too low.",
+        "In that case, multiply them by the trials or exposure.",
     ),
     "no_sizes": (
-        "{columns} was computed from {x}, and seems to come from sample sizes that differ. "
-        + _CHECK_SIZES
+        "{columns} was computed from {x}, and seems to come from sample sizes that differ.",
+        "Without them, its noise cannot be taken out.",
+        _CHECK_SIZES,
     ),
     "not_sizes": (
-        "{columns} does not fall as {2} rises, or is finite where {2} is zero. " + _CHECK_SIZES
+        "{columns} does not fall as {2} rises, or is finite where {2} is zero.",
+        "If those are no sizes, rows are shrunk by the wrong amounts.",
+        _CHECK_SIZES,
     ),
     "rounded": (
-        "{columns} is rounded too coarsely to tell how it follows {x}. Compute it again with more "
-        "digits, or {give_counts}."
+        "{columns} is rounded too coarsely to tell how it follows {x}.",
+        _MISLEADS,
+        "Compute it again with more digits, or {give_counts}.",
     ),
     "unstable": (
-        "even on the stabilised scale, {x} varies less than {columns} allows. Check that it holds "
-        "{sigmas}. If they come from counts, {give_counts}."
+        "{x} varies less than {columns} allows, even after allowing for a variance that follows "
+        "the mean.",
+        _TOO_FAR,
+        "Check that it holds {sigmas}, and if they come from counts, {give_counts}.",
     ),
     "residuals": (
-        "the fit leaves {x} less variance than {columns} states. Drop any covariate that was "
-        "computed from the data behind {x}."
+        "the fit leaves {x} less variance than {columns} states.",
+        "So it has copied some of the noise, and its intervals are too short.",
+        "Drop any covariate that was computed from the data behind {x}.",
     ),
     "noisy_sigmas": (
-        "{columns} looks as if it came from a handful of values in each row. Taken as known, it "
-        "can be worse than none. Name the sample size in n=, or the degrees of freedom in df=."
+        "the standard errors from {columns} look as if they came from a handful of values in each "
+        "row.",
+        "Taken as known, they can be worse than none.",
+        "Name the sample size in n=, or the degrees of freedom in df=.",
     ),
     "unnamed_size": (
-        "{columns} seems to hold the sample size behind each estimate, and many are small. Their "
-        "standard errors are then noisy, so n={name!r} will do better, or else df=."
+        "{columns} seems to hold the sample size behind each estimate, and many are small.",
+        "Their standard errors are then noisy, but are taken as known.",
+        "Naming n={name!r} will do better, or else df=.",
     ),
     "thousands": (
         "{columns} has {value} in row {row}, which looks like {meant:,.0f} with a point between "
-        "the thousands. If so, read the file again with that separator: in pandas, "
-        'thousands=".".'
+        "the thousands.",
+        "It is used as {value}.",
+        'If that is wrong, read the file again with that separator: in pandas, thousands=".".',
     ),
     "code": (
         "{columns} has {value} in row {row}, which looks like a code for a missing or special "
-        "value, but is used as a number. Replace it with what it stands for, or with NaN."
+        "value.",
+        "It is used as a number.",
+        "Replace it with what it stands for, or with NaN.",
     ),
     "total": (
-        "row {row} looks like the total of the others, judging by {columns}. It is shrunk as one "
-        "of them, and distorts the prior. Drop it."
+        "row {row} looks like the total of the others, judging by {columns}.",
+        "It is shrunk as one of them, and pulls them toward itself.",
+        "Drop it.",
     ),
     "spelling": (
-        "{columns} has {value!r} in row {row}, and also {other!r}. They are taken as different "
-        "labels. If they are one, strip the spaces or spell them alike."
+        "{columns} has {value!r} in row {row}, and also {other!r}.",
+        "They are taken as different labels.",
+        "If they are one, strip the spaces or spell them alike.",
     ),
     "numbers_as_labels": (
-        "{columns} holds numbers as text, beside {value!r} in row {row}, and is read as labels. "
+        "{columns} holds numbers as text, beside {value!r} in row {row}.",
+        "It is read as labels, so their order is lost.",
         "Convert it to numbers, with NaN or null for those that are missing, or else give it a "
-        "categorical type."
+        "categorical type.",
     ),
     "lone_labels": (
-        "{columns} is text with another label in most rows, as {value!r} in row {row}, so it can "
-        "predict little. If it holds numbers or dates, convert it to those."
+        "{columns} is text with another label in most rows, as {value!r} in row {row}.",
+        "So it can predict little.",
+        "If it holds numbers or dates, convert it to those.",
     ),
     "no_signal": (
-        "the data have no more spread than their noise explains. So all estimates are equal, or "
-        "lie on the fitted regression, but for rare outliers and what the error in the prior "
-        "leaves. If that is a surprise, check the columns.{overstated} {layout}"
+        "the data have no more spread than their noise explains.",
+        "So all shrunk estimates are nearly equal, or nearly what any covariates predict.",
+        "That may well be right, but if it is a surprise, check that the noise which {1} gives is "
+        "not too large.",
     ),
     "alike_groups": (
-        "the groups differ no more than chance allows, so all lie near the overall mean."
+        "the groups differ no more than chance allows.",
+        "So all lie near the overall mean, and their order means little.",
+        "That may well be right, but if it is a surprise, check values= and by=.",
     ),
     "ignored_columns": (
-        "it uses no covariates and ignores the {extra} column(s) after the first {used}.{hint}"
+        "{estimator} uses no covariates.",
+        "It ignores the {extra} column(s) {of_covariates}.",
+        "Drop them, or {use_another}.",
     ),
     "rare_events": (
         "{share:.0%} of the rows expect under one event, too few for a normal approximation on any "
-        "scale. Their estimates will be biased. Instead, {give_counts}."
+        "scale.",
+        "Their estimates will be biased.",
+        "Instead, {give_counts}.",
     ),
     "no_exposure": (
         "{columns} is 0 beside a positive count in row {row} ({affected} of {total} rows are "
-        "affected). These rows are read as having no information. If the exposure was rounded, or "
-        "the count apportioned, give exact values."
+        "affected).",
+        "These rows are read as having no information.",
+        "If the exposure was rounded, or the count apportioned, give exact values.",
     ),
 }
 _CATEGORIES: dict[str, type[Warning]] = {
@@ -265,8 +340,8 @@ _REMEDIES = {
         "if from a few replicates, name their degrees of freedom in df=; ",
     ),
     "if_size": (
-        "If it is the sample size, use StabilizedShrinker on [x, sigma, n]. ",
-        "If it is the sample size, name it in n=. ",
+        "; if the sample size, use StabilizedShrinker on [x, sigma, n]",
+        "; if the sample size, name it in n=",
     ),
     "give_errors": (
         "Pass the standard error of x, not a variance or the standard deviation of raw values.",
@@ -281,13 +356,16 @@ _REMEDIES = {
         "name successes= with trials=, or events= with exposure=",
     ),
     "overstated": (
-        " A margin of error, or estimates that were shrunk already, can look like this.",
-        " A margin of error, which belongs in margin=, or estimates that were shrunk already, can "
-        "look like this.",
+        " (a margin of error, or estimates that were shrunk already, can look like this)",
+        " (a margin of error, which belongs in margin=, or estimates that were shrunk already, can "
+        "look like this)",
     ),
     "give_threshold": ("give TruncatedShrinker(selected=...)", "name in selected="),
     "give_range": ("give AutoCountShrinker ", "name "),
     "give_variance": ("pass its square root", "name it in variance="),
+    "estimator": ("it", "the estimator in shrinker="),
+    "of_covariates": ("after the first {used}", "in covariates="),
+    "use_another": ("use {instead}", "leave out shrinker="),
     "covariates": ("X", "covariates="),
     "sizes_place": ("column 2, with covariates after it", "n="),
 }
@@ -308,7 +386,7 @@ _REMEDIES_BY_ROLE: dict[str, dict[str, str]] = {
     **{
         role: {
             "error": "its standard error",
-            "overstated": " Estimates that were shrunk already can look like this.",
+            "overstated": " (estimates that were shrunk already can look like this)",
             "give_errors": f"Check what {role}= holds{', and its level=' * (role != 'p_value')}.",
         }
         for role in ("interval", "margin", "p_value")
@@ -392,22 +470,29 @@ class Finding(Stored):
     def message(self, names: Sequence[Any] | None = None) -> str:
         labels = self._labels(names)
         leading = [column_label(column, names) for column in range(_LEADING_COLUMNS)]
-        text = _WORDING[self.kind].format(
+        seen, effect, remedy = _WORDING[self.kind]
+        if self.is_heeded and self.blames_covariates:
+            effect = "This fit leaves out {left_out}."
+        elif self.is_heeded and self.spoils_spread_curve:
+            what = "typical true value" if self.spoils_mean_curve else "spread of the true values"
+            effect = (
+                f"{effect[:-1]}, though this fit no longer lets the {what} depend on {{sigma}}."
+            )
+        text = f"{seen} {effect} {remedy}"
+        for name, words in current_terms().words.items():
+            text = text.replace(f"{{{name}}}", words)
+        text = text.format(
             *leading,
             columns=", together with ".join(labels) + "," * (len(labels) > 1),
-            layout=layout_hint(self.figures.get("layout", "")),
-            **{name: words.format(*leading) for name, words in current_terms().words.items()},
-            **{name: value for name, value in self.figures.items() if name != "layout"},
+            left_out=" and ".join(labels),
+            **self.figures,
         )
-        return text[0].upper() + text[1:].rstrip()
+        return text[0].upper() + text[1:]
 
     def warn(self, owner: str | None = None, names: Sequence[Any] | None = None) -> None:
-        text = self.message(names)
-        if left_out := self._left_out(names):
-            text += f" This fit leaves out {' and '.join(left_out)}."
-        warn_caller(
-            f"{owner}: {text}" if owner else text, _CATEGORIES.get(self.kind, NoiseModelWarning)
-        )
+        """`owner` is the estimator, which a caller of `shrink` never named."""
+        prefix = f"{owner}: " if owner and not current_terms().roles else ""
+        warn_caller(prefix + self.message(names), _CATEGORIES.get(self.kind, NoiseModelWarning))
 
     def diagnosis(self, names: Sequence[Any] | None) -> dict[str, Any]:
         """An entry of ``diagnostics_``."""

@@ -24,7 +24,7 @@ from .._core.utils.parameters import check_number
 from ._base import CountPosteriorShrinker
 from ._candidates import CANDIDATES, fit_candidates, held_out_losses, merged, outlier_prior
 from ._conjugate import LINKS, ConjugateMixture, Link
-from ._families import FAMILIES, Family
+from ._families import Family
 from ._hidden import Hidden
 from ._row_priors import CountRule, Recoding
 from ._trend_fit import TrendFit
@@ -60,7 +60,7 @@ class AutoCountShrinker(CountPosteriorShrinker):
     curves_npmle    A prior of any shape about the mean of "curves".
     ==============  ======================================================================
 
-    A covariate that carries the noise of the counts, such as a leftover rate, is left out with a
+    A covariate that was computed from the counts, such as a leftover rate, is left out with a
     ``NoiseModelWarning``.
 
     Parameters
@@ -150,7 +150,7 @@ class AutoCountShrinker(CountPosteriorShrinker):
         finding = Finding(
             "covariate_of_counts" if leaking else "dispersion",
             tuple(2 + column for column in leaking) or (0, 1),
-            {"family": self.family, "layout": FAMILIES[self.family].layout},
+            {"family": self.family},
             is_heeded=True,
         )
         names = list(getattr(self, "feature_names_in_", ())) or None

@@ -126,7 +126,7 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
         if self._uses_covariates:
             read_covariates(table, 2)
         elif reset:
-            warn_of_ignored_columns(table, hint=" For counts, AutoCountShrinker uses them.")
+            warn_of_ignored_columns(table, instead="AutoCountShrinker")
         return table
 
 

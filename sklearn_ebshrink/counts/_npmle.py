@@ -145,7 +145,7 @@ class CountNPMLE(CountPosteriorShrinker):
         self.optimality_gap_, self.n_iter_ = solution.gap, solution.n_iter
         solver.warn_if_short(solution, "CountNPMLE")
         if spread == 0:
-            Finding("no_signal", (), {"layout": family.layout}).warn("CountNPMLE")
+            Finding("no_signal", ()).warn("CountNPMLE")
         few = in_standard_order(spaced_sample(rows, MAX_EVIDENCE_ROWS))
         sample = replace(data, rows=few, usable=np.ones(len(few), dtype=bool))
         self._bayes_rule = partial(

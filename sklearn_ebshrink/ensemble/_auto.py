@@ -34,7 +34,7 @@ class AutoShrinker(BaseStack):
     its candidates' posteriors, if they all have one, and its estimate is the weighted mean of
     their estimates. With the default candidates, the estimate is the mean of the posterior.
 
-    If sigma or a covariate carries the noise of `x`, it warns, and no longer lets the prior depend
+    If sigma or a covariate was computed from `x`, it warns, and no longer lets the prior depend
     on it. Candidates that always follow sigma, as :class:`NEST` does, get no weight. If `x` varies
     too little around a curve in sigma, as with standard errors from a handful of values, the
     default candidates share the posterior evenly with a normal prior under one common variance.

@@ -289,7 +289,7 @@ class StabilizedShrinker(PosteriorShrinker):
         quick = fit_copy(CLOSE("averaged"), replace(sample, rows=stable))
         rules = [*pooled, StabilizedRule(self._stabilizer, quick)]
         scored = replace(scored, covariates=zeroed(scored.covariates, left_out))
-        # A sigma that still carries the noise of `x` biases the last, and the stand-ins hide that.
+        # A sigma that still shares the error of `x` biases the last, and the stand-ins hide that.
         is_fair = all(
             finding.kind != "sigma" for finding in check_noise(stable.without_covariates())
         )

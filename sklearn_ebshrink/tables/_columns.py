@@ -207,7 +207,7 @@ class Column:
 
     def reject(self, bad: Mask, problem: str, fix: str) -> None:
         if (bad := bad[~self.missing]).any():
-            self._fail(int(bad.argmax()), problem, f"That is so in {bad.sum()} of its rows. {fix}")
+            self._fail(int(bad.argmax()), f"{problem} ({bad.sum()} of its rows are)", fix)
 
     def _matching(self, test: Callable[[str], Any]) -> Mask:
         """For each row that is present."""
@@ -231,7 +231,7 @@ class Column:
         elif "," in text:
             fix = (
                 "Remove the commas and convert the column to numbers, or make them points if they "
-                "mark decimals. In pandas, read_csv takes thousands= and decimal=."
+                "mark decimals (in pandas, read_csv takes thousands= and decimal=)."
             )
         else:
             fix = "Convert the column to numbers, with NaN or null for those that are missing."

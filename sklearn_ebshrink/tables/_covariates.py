@@ -105,7 +105,7 @@ class Covariates(Stored):
         return Covariates(tuple(plain), tuple(many), family)
 
     def leaking(self, columns: Mapping[Any, Column], leading: Array) -> list[Any]:
-        """Those whose levels carry the noise. The estimators' check sees single columns."""
+        """Those whose levels share the error of `x`. The estimators' check sees single columns."""
         rows = Observations(leading[:, :2], self.family)
         names = [each.name for each in self.plain if isinstance(each, Categories)]
         names += self.many

@@ -116,7 +116,7 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any, is_reused: bool)
             doubt_errors(roles, table, is_in_doubt=_any_doubt(warnings))
         # A covariate that was dropped does no harm.
         is_in_doubt = _any_doubt(warnings)
-        hint = " A sample size belongs in n=." * roles.takes_sigma_as_known
+        hint = " (a sample size belongs in n=)" * roles.takes_sigma_as_known
         for names in dropped:
             warn_of("covariate_dropped", names, roles, hint=hint)
     for warning in dict.fromkeys(warnings):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,20 +60,42 @@ class Report(Stored):
     assumed: str
     relations: str
 
-    def __str__(self) -> str:
+    def summary(self) -> Summary:
         checks = self.checks or ("Nothing was found that contradicts the model.",)
-        parts = [f"Model: {self.model}", *[f"Assumed: {self.assumed}"] * bool(self.assumed)]
-        parts += [f"Relations: {self.relations}"] * bool(self.relations)
-        parts += [f"Error: {self.error}", f"Rows: {self.rows}"]
-        parts += [f"Checks: {check}" for check in checks]
-        return "\n".join(textwrap.fill(p, _LINE_WIDTH, subsequent_indent="  ") for p in parts)
+        titles = "Model", "Assumed", "Relations", "Error", "Rows", *["Checks"] * len(checks)
+        texts = self.model, self.assumed, self.relations, self.error, self.rows, *checks
+        return Summary([(title, text) for title, text in zip(titles, texts, strict=True) if text])
+
+
+class Summary(str):
+    """Text to print, which a notebook shows as a table."""
+
+    _lines: Sequence[tuple[str, str]]
+
+    def __new__(cls, lines: Sequence[tuple[str, str]]) -> Self:
+        wrap = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ").fill
+        summary = super().__new__(cls, "\n".join(wrap(f"{title}: {text}") for title, text in lines))
+        summary._lines = lines
+        return summary
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)  # a pickle must name no private class
+
+    def _repr_html_(self) -> str:
+        style = 'style="text-align: left; vertical-align: top; padding: 0.2em 0.5em"'
+        rows = (
+            f'<tr><th scope="row" {style}>{title}</th><td {style}>{html.escape(text)}</td></tr>'
+            for title, text in self._lines
+        )
+        # The classes keep a notebook from reading the dollar signs in a name as mathematics.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
 def describe_model(model: Any, reader: Reader) -> str:
     roles, name = reader.roles, type(model).__name__
     if isinstance(model, GroupRule):
         noise = "binomial noise" if model.counts else "noise that is learned from the groups"
-        return f"That of ShrinkageEncoder, for the mean of {roles.measured[0]!r}, with {noise}."
+        return f"The mean of {roles.measured[0]!r} in each group, with {noise}."
     text = f"{name}, {_PURPOSES[name]}." if name in _PURPOSES else f"{model!r}."
     weighed = model if hasattr(model, "leaderboard_") else getattr(model, "shrinker_", model)
     if board := getattr(weighed, "leaderboard_", None):
@@ -194,13 +218,13 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
     if raw.shape[1] > 1:
         absent = np.isnan(raw) | ~(sigma < np.inf)
         return {
-            "no estimate at all, which get the centre": absent.all(axis=1),
+            "no estimate at all, which get the typical value": absent.all(axis=1),
             "some estimate missing, which comes from the row's others": absent.any(axis=1)
             & ~absent.all(axis=1),
         }
     is_blank = X[:, 1] == 0 if reader.family else sigma[:, 0] == np.inf
     if isinstance(model, GroupRule):
-        return {"no information, which get the centre": X[:, 0] == 0}
+        return {"no information, which get the typical value": X[:, 0] == 0}
     # A single value has no standard error, but the fit gives it one.
     given = np.column_stack(
         [X[:, 0], X[:, 1] if reader.family else sigma, X[:, 2 : reader.n_leading]]
@@ -213,7 +237,7 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
     is_unknown = reader.lacks_covariates(X) & ~is_missing & model._uses_covariates
     return {
         "a missing number, which get no estimate": is_missing,
-        "no information, which get the centre": is_blank & ~is_unknown,
+        "no information, which get the typical value": is_blank & ~is_unknown,
         "a standard error of zero, which keep their value": (sigma[:, 0] == 0)
         & ~is_missing
         & ~is_unknown

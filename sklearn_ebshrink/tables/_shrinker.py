@@ -279,10 +279,10 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         Returns
         -------
         str
-            A few lines to print.
+            A few lines to print. A notebook shows them as a table.
         """
         check_is_fitted(self, "shrinker_")
-        return str(self._report)
+        return self._report.summary()
 
     @property
     def variances_(self) -> dict[Any, float]:

@@ -138,7 +138,7 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
     rule_: VectorRule
     estimators_: list[AutoShrinker]
     _uses_covariates = _predicts_posterior_mean = True
-    _left_out: tuple[int, ...] = ()  # covariates that carry the noise of some entry
+    _left_out: tuple[int, ...] = ()  # covariates that share the random error of some entry
     # See `ColumnEstimator`.
     __metadata_request__score: ClassVar = {"sample_weight": None}
 
@@ -424,5 +424,5 @@ def _fit_column(template: AutoShrinker, X: Array, terms: Terms) -> AutoShrinker:
     with in_terms(terms), deferred_warnings() as warnings:
         column = clone(template).fit(X)
     for message, category in warnings:
-        warn_caller(f"VectorShrinker, on {terms.labels[0]}. {message}", category)
+        warn_caller(f"For {terms.labels[0]}: {message}", category)
     return column

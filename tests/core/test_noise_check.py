@@ -53,7 +53,7 @@ def test_every_estimator_warns(learner):
 @pytest.mark.parametrize("case", COMPUTED_ERROR_CASES)
 def test_the_default_does_as_well_as_one_prior(case):
     X, mu = make_computed_errors(case=case, random_state=0)
-    with pytest.warns(NoiseModelWarning, match="leaves out the curve of the mean in sigma"):
+    with pytest.warns(NoiseModelWarning, match="no longer lets the typical true value depend"):
         model = eb.AutoShrinker(cv=2).fit(X[:, :2])
     one_prior = quietly(shrink, eb.NPMLE(cv=2), X[:, :2])
     assert mse(model.predict(X[:, :2]), mu) < 1.1 * mse(one_prior, mu)

@@ -102,7 +102,7 @@ def test_groups_of_any_size_with_equal_values():
 )
 def test_a_leftover_column_moves_neither_means_nor_variances(leftover):
     X = make_replicates(1000, prior_df=20, random_state=0).X
-    with pytest.warns(NoiseModelWarning, match="Column 3 carries the noise"):
+    with pytest.warns(NoiseModelWarning, match="Column 3 shares the random error"):
         result = shrink(quick(), np.column_stack([X, leftover(*X.T[:2])]))
     assert_allclose(result, shrink(quick(), X), atol=1e-6)
 

@@ -122,7 +122,7 @@ def test_rare_events_and_leftover_columns_give_warnings():
     with pytest.warns(ApproximationWarning, match="CountNPMLE"):
         quick().fit(rates(random.binomial(trials, random.beta(0.5, 30, 1000)), trials))
     X, _ = make_computed_errors(500, random_state=0)
-    with pytest.warns(NoiseModelWarning, match="Column 3 carries the noise"):
+    with pytest.warns(NoiseModelWarning, match="Column 3 shares the random error"):
         quick().fit(np.column_stack([X, X[:, 0] + 2 * X[:, 1]]))
 
 
@@ -152,7 +152,7 @@ def selected(X):
         (lambda X: np.column_stack([X[:, :2], np.arange(len(X)) % 2]), "does not fall"),
         (lambda X: np.column_stack([X[:, :2], 1 + np.arange(len(X)) % 7]), "does not fall"),
         (lambda X: np.column_stack([X[:, 0], X[:, 1].round(1), X[:, 2]]), "rounded too coarsely"),
-        (lambda X: np.column_stack([X, X[:, 0] * X[:, 2]]), "Column 3 .*noise of x"),
+        (lambda X: np.column_stack([X, X[:, 0] * X[:, 2]]), "Column 3 .*random error of x"),
         (selected, "selected for significance"),
     ],
 )

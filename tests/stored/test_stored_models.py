@@ -7,7 +7,9 @@ import pickletools
 import subprocess
 import sys
 import warnings
+from dataclasses import fields, is_dataclass
 from importlib import import_module
+from typing import get_args
 
 import joblib
 import numpy as np
@@ -239,3 +241,20 @@ def test_old_import_paths():
         import_module("sklearn_ebshrink._multivariate").multivariate_tweedie
         is eb.multivariate_tweedie
     )
+
+
+def test_the_members_of_a_union_differ_in_their_fields():
+    """A private dataclass is stored as a dict, and only its keys say which one it was."""
+
+    def subclasses(cls):
+        return [cls, *(each for child in cls.__subclasses__() for each in subclasses(child))]
+
+    def unions(hint):
+        members = [cls for cls, _ in _stored._options(hint) if is_dataclass(cls)]
+        return [members, *(union for inner in get_args(hint) for union in unions(inner))]
+
+    hints = [hint for cls in subclasses(_stored.Stored) for hint in _stored._hints(cls).values()]
+    found = [members for hint in hints for members in unions(hint) if len(members) > 1]
+    assert found
+    for members in found:
+        assert len({frozenset(f.name for f in fields(cls)) for cls in members}) == len(members)

@@ -157,7 +157,7 @@ def test_bins_of_the_estimate_are_dropped_whole_with_one_warning(roles, n_bins):
     k = random.binomial(n, random.normal(0.4 + 0.02 * z, 0.03))
     table = pd.DataFrame({"k": k, "n": n, "x": k / n, "se": np.sqrt(0.24 / n), "z": z})
     table["bin"] = pd.qcut(table.x, n_bins)
-    with pytest.warns(eb.exceptions.NoiseModelWarning, match="'bin' carries") as caught:
+    with pytest.warns(eb.exceptions.NoiseModelWarning, match="'bin' shares") as caught:
         model = eb.TableShrinker(**roles, covariates=["bin", "z"]).fit(table)
     assert len(caught) == 1
     assert "The covariates are 'z'." in " ".join(model.summary().split())

@@ -1,4 +1,7 @@
-"""`shrink` leaves out the work that only describes a fit, and can report its progress."""
+"""`shrink` leaves out the work that only describes a fit, and a kept fit describes itself."""
+
+import pickle
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -64,3 +67,14 @@ def test_a_long_stage_says_how_far_it_has_come(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_PAUSE", 0)
     model.transform({"x": np.zeros(140_000), "se": np.ones(140_000)})
     assert "% of this pass" in capsys.readouterr().out
+
+
+def test_a_notebook_shows_the_summary_as_a_table_with_the_names_escaped():
+    name = "<script>a & b</script>"
+    table = make_table()
+    summary = eb.TableShrinker(**KNOWN, covariates=name).fit(table | {name: table["z"]}).summary()
+    rows = ElementTree.fromstring(summary._repr_html_())
+    assert [row[0].text for row in rows] == ["Model", "Error", "Rows", "Checks"]
+    assert repr(name) in rows[0][1].text
+    assert " ".join(f"{title.text}: {text.text}" for title, text in rows).split() == summary.split()
+    assert type(pickle.loads(pickle.dumps(summary))) is str

@@ -320,7 +320,7 @@ def shrunk_already():
         (
             lambda: estimates(n=900).query("p < 0.05").eval("up = x > 0"),
             KNOWN | {"selected": 0.05, "covariates": "up"},
-            "'up' carries the noise",
+            "'up' shares the random error",
         ),
         (
             lambda: published.hidden_counts(0, "Beta", 400).eval("g = n % 40"),

@@ -118,7 +118,7 @@ class BaseShrinker(ColumnEstimator):
         Warns
         -----
         NoiseModelWarning
-            If sigma or a covariate carries the noise of `x`, or the rows look selected.
+            If sigma or a covariate shares the random error of `x`, or the rows look selected.
         """
         with self._fitting():
             self.__dict__.pop("_n_features_of_ensemble", None)
@@ -147,7 +147,7 @@ class BaseShrinker(ColumnEstimator):
         self._fit_usable(Training(rows, UserUnits(), usable))
         findings = self._noise_findings(rows)
         if self.collapsed_ and all(finding.kind != "all_sigmas" for finding in findings):
-            findings = [*findings, Finding("no_signal", (), {"layout": NORMAL_LAYOUT})]
+            findings = [*findings, Finding("no_signal", ())]
         for finding in findings:
             finding.warn(type(self).__name__, self._column_names)
 

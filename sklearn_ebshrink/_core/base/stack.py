@@ -36,7 +36,7 @@ _MAX_WEIGHING_ROWS = 30_000
 
 def check_shrinker(name: str, value: Any) -> None:
     if not isinstance(value, BaseShrinker):
-        raise ValueError(f"{name} takes shrinkers of normal means, such as NPMLE(); got {value!r}.")
+        raise ValueError(f"{name} takes shrinkers of [x, sigma], such as NPMLE(); got {value!r}.")
     if value._layout != NORMAL_LAYOUT:
         raise ValueError(
             f"{name} cannot take {value!r}, which reads a column of its own or has its own "

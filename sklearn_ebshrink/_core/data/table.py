@@ -194,9 +194,11 @@ def read_covariates(table: InputTable, first_column: int) -> Array:
     return table.values[:, first_column:]
 
 
-def warn_of_ignored_columns(table: InputTable, n_used: int = 2, hint: str = "") -> None:
+def warn_of_ignored_columns(
+    table: InputTable, n_used: int = 2, instead: str = "AutoShrinker"
+) -> None:
     if (extra := table.values.shape[1] - n_used) > 0:
-        Finding("ignored_columns", (), {"extra": extra, "used": n_used, "hint": hint}).warn(
+        Finding("ignored_columns", (), {"extra": extra, "used": n_used, "instead": instead}).warn(
             table.owner
         )
 

@@ -96,7 +96,7 @@ class Training(Stored):
         Which rows of the user's ``X`` they are.
     dependence : object
         Its flags ``mean`` and ``spread`` say whether these may depend on sigma. An ensemble
-        turns them off when sigma carries the noise of `x`.
+        turns them off when sigma shares the random error of `x`.
     shared : dict
         Results that the candidates of an ensemble, fitted on the same rows, keep for each other.
     likelihood : Likelihood

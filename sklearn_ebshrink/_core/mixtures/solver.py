@@ -90,7 +90,8 @@ class Solver:
         if solution.gap > self.tol:
             warn_caller(
                 f"{owner} stopped after {solution.n_iter} iterations with an optimality gap of "
-                f"{solution.gap:.2g}, above tol={self.tol:g}. Raise max_iter or tol.",
+                f"{solution.gap:.2g}, above tol={self.tol:g}. Its prior may be a little off. "
+                "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
 

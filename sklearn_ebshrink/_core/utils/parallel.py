@@ -128,9 +128,16 @@ def jobs_for_blocks(estimator: Any) -> int | None:
     """Its `n_jobs`. Code of the user's, such as a regressor, goes into threads only on request."""
     if (n_jobs := getattr(estimator, "n_jobs", None)) is not None:
         return int(n_jobs) if isinstance(n_jobs, Integral) else None  # a fit reports a bad one
-    package, inner = __name__.partition(".")[0], estimator.get_params().values()
-    models = [estimator, *(each for each in inner if hasattr(each, "predict"))]
-    return None if all(type(m).__module__.startswith(f"{package}.") for m in models) else 1
+    return 1 if _holds_users_code(estimator) else None
+
+
+def _holds_users_code(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_users_code, value))
+    if not hasattr(value, "fit"):
+        return False
+    is_ours = type(value).__module__.partition(".")[0] == __name__.partition(".")[0]
+    return not is_ours or _holds_users_code(list(vars(value).values()))
 
 
 class cached(cached_property[Result]):
