@@ -11,8 +11,8 @@ import sklearn_ebshrink as eb
 
 from .common import print_table, shrink
 
-SIZES = [10**power for power in range(3, 8)]
-SHAPES = ["Two-point", "Cauchy means", "Sigma over 3 orders", "Sigma over 6 orders"]
+SIZES = [10**power for power in (3, 5, 6)]
+SHAPES = ["Two-point", "Cauchy means", "Sigma over 6 orders"]
 MODELS = [
     eb.AutoShrinker(),
     eb.NPMLE(),
@@ -46,7 +46,7 @@ def make(shape: str, n: int) -> np.ndarray:
 
 
 def seconds(model: eb.BaseShrinker, X: np.ndarray) -> float:
-    return min(timeit.repeat(lambda: shrink(model, X), number=1, repeat=2 if len(X) < 10**7 else 1))
+    return timeit.timeit(lambda: shrink(model, X), number=1)
 
 
 def peak_bytes(model: eb.BaseShrinker, X: np.ndarray) -> int:
@@ -63,19 +63,16 @@ def lines() -> Iterator[list[str]]:
     hard = [make(shape, 10**6) for shape in SHAPES[1:]]
     for model in MODELS:
         times = [seconds(model, X) for X in tables]
-        cells = [
-            f"{t:.2g} s, {peak_bytes(model, X) / 1e6:.0f} MB"
-            for t, X in zip(times, tables, strict=True)
-        ]
+        cells = [*(f"{t:.2g}" for t in times), f"{peak_bytes(model, tables[-1]) / 1e6:.0f}"]
         yield [
             f"`{type(model).__name__}`",
             *cells,
-            *(f"{seconds(model, X) / times[3]:.1f}" for X in hard),
+            *(f"{seconds(model, X) / times[-1]:.1f}" for X in hard),
         ]
 
 
 if __name__ == "__main__":
-    header = ["Estimator", *(f"{n:,}" for n in SIZES), *SHAPES[1:]]
+    header = ["Estimator", *(f"{n:,}" for n in SIZES), "Peak MB", *SHAPES[1:]]
     print_table(
         "The last columns are times at a million rows over the two-point time", header, lines()
     )

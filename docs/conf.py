@@ -29,6 +29,7 @@ DOCS = Path(__file__).parent
 def run_gallery(app: Any, name: str, source: list[str]) -> None:
     """The manual shows what each script gives now. The pages beside them serve the repository."""
     if (script := DOCS / f"{name}.py").exists():
+        app.env.note_dependency(str(script))
         (pictures := DOCS / "generated").mkdir(exist_ok=True)
         render = runpy.run_path(str(DOCS / "make_gallery.py"))["render"]
         source[0] = render(script, pictures, "../generated/")

@@ -1,7 +1,7 @@
 """Turn each script in ``gallery`` into a page, by running it: ``python docs/make_gallery.py``.
 
 A script's docstring opens the page. Each cell starts with ``# %%`` and comments in Markdown, and
-what its code prints or draws follows it.
+what its code prints or draws follows it. A script draws one picture.
 """
 
 import ast
@@ -31,6 +31,8 @@ def render(script: Path, pictures: Path, link: str = "") -> str:
         parts += ["\n".join(text), code and f"```python\n{code}\n```"]
         parts += [output and f"```text\n{output}\n```"]
         if plt.get_fignums():
+            if any(part and part.startswith("![") for part in parts):
+                raise ValueError(f"{script.name} draws a second picture.")
             plt.savefig(pictures / f"{script.stem}.png", dpi=90)
             parts += [f"![{plt.gcf().get_suptitle()}]({link}{script.stem}.png)"]
             plt.close("all")

@@ -53,7 +53,7 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
     is_normal = isinstance(getattr(model, "_likelihood", NORMAL), Normal)
     is_normal &= not isinstance(model, TruncatedShrinker)
     if not (isinstance(model, BaseShrinker | VectorShrinker) and is_normal):
-        raise ValueError(f"SURE needs a shrinker of normal means; got {type(model).__name__}.")
+        raise ValueError(f"SURE needs a shrinker of [x, sigma]; got {type(model).__name__}.")
     return estimator._losses(X)
 
 

@@ -37,14 +37,14 @@ print(f"{(result.low > 1).sum()} counties have a 90% interval above 1.")
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, column in zip(axes, ["raw", "shrunk"], strict=True):
-    for nation in ["W.Germany", "UK", "Italy", "France"]:
+    for nation in ["Denmark", "W.Germany", "UK", "Italy", "France"]:
         rows = result[result.nation == nation]
         ax.scatter(rows.expected, rows[column], s=14, label=nation)
     ax.axhline(1, color="0.4", linewidth=1)
     ax.set(xscale="log", xlabel="Expected deaths", title=column.capitalize())
     ax.xaxis.set_major_formatter("{x:g}")
 axes[0].set_ylabel("Deaths over expected deaths")
-axes[1].legend()
+axes[1].legend(title="Five of the nine nations", ncols=2)
 figure.suptitle("Small counties' extremes fade, and the differences between nations stay")
 
 # %%

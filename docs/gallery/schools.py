@@ -35,7 +35,8 @@ print(schools.nlargest(3, "shrunk").round(1).to_string(index=False))
 ranks = decisions.rank(model, seen, top=100, n_samples=500)
 order = np.argsort(ranks.expected)
 best, worst = ranks.interval[order[0]]
-print(f"The leader's rank is {best:.0f} to {worst:.0f} of {len(schools):,}.")
+leader = schools.school[order[0]]
+print(f"School {leader} has the best expected rank: {best:.0f} to {worst:.0f} of {len(schools):,}.")
 print(f"{(ranks.top_probability > 0.5).sum()} schools are probably in the top 100.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
@@ -50,10 +51,13 @@ figure.suptitle("Only the two ends of the league table can be told apart")
 # ## Was it right?
 #
 # Take the top tenth of the schools by each measure, and see how their other pupils did, beyond what
-# their earlier scores predict.
-line = np.polynomial.Polynomial.fit(held_out.gcsescore, held_out.score, 1)
+# their earlier scores predict. "Adjusted" allows for intake, but does not shrink.
+line = np.polynomial.Polynomial.fit(seen.gcsescore, seen.score, 1)
 added = held_out.score - line(held_out.gcsescore)
-for column in ["raw", "shrunk"]:
+schools["adjusted"] = schools.school.map(
+    (seen.score - line(seen.gcsescore)).groupby(seen.school).mean()
+)
+for column in ["raw", "adjusted", "shrunk"]:
     top = schools.nlargest(len(schools) // 10, column).school
     gain = added.groupby(held_out.school).mean().reindex(top).mean()
     print(f"Top tenth by {column}: {gain:+.2f} points")

@@ -152,7 +152,7 @@ _WORDING = {
     "formula": (
         "{columns} is the binomial or Poisson formula of {x}, so it shares its random error.",
         "Rows that are low by chance then look precise, and are shrunk too little.",
-        "Instead, {give_sizes}, or else {give_counts}.",
+        "For better results, {give_sizes}, or else {give_counts}.",
     ),
     "selection": (
         "the rows look selected for significance: their number steps up where {0} is "
@@ -176,7 +176,7 @@ _WORDING = {
     ),
     "all_sigmas": (
         "the estimates have only {ratio:.0%} of the variance that {columns} states{overstated}.",
-        "No signal can be seen, so if a prior is fitted, all estimates are equal, or nearly.",
+        "No signal can be seen, so the shrunk estimates may all be equal, or nearly.",
         "{give_errors}",
     ),
     "covariate": (

@@ -83,7 +83,7 @@ def fit_weighted(regressor: Any, rows: Rows) -> Any:
         last = regressor[-1] if isinstance(regressor, Pipeline) else regressor
         warn_caller(
             f"{type(last).__name__}, or a model in it, takes no sample_weight, so noisy rows count "
-            "as much as precise ones in the regression. If sigma varies much, choose a regressor "
+            "as much as precise ones in the regression. If that matters, choose a regressor "
             "that takes weights.",
             IgnoredWeightsWarning,
         )

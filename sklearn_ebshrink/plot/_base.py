@@ -60,7 +60,7 @@ def normal_means(estimator: Any, X: ArrayLike) -> tuple[Any, Any]:
     model, X = final_step(estimator, X)
     if not isinstance(model, BaseShrinker):
         raise ValueError(
-            "This plot needs a shrinker of normal means, for one estimate with its standard error; "
+            "This plot needs a shrinker for one estimate with its standard error; "
             f"got {type(model).__name__}. Try ShrinkageDisplay or RankingDisplay."
         )
     return model, X

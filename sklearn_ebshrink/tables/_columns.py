@@ -207,7 +207,9 @@ class Column:
 
     def reject(self, bad: Mask, problem: str, fix: str) -> None:
         if (bad := bad[~self.missing]).any():
-            self._fail(int(bad.argmax()), f"{problem} ({bad.sum()} of its rows are)", fix)
+            self._fail(
+                int(bad.argmax()), f"{problem} ({bad.sum()} of {len(self)} rows are affected)", fix
+            )
 
     def _matching(self, test: Callable[[str], Any]) -> Mask:
         """For each row that is present."""

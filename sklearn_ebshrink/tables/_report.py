@@ -152,7 +152,7 @@ def describe_relations(related: Related | None, adjuster: Adjuster | None) -> st
 
 
 def _shares(variances: dict[Any, float]) -> str:
-    words, total = {OWN: "each unit's own", NOISE: "noise"}, sum(variances.values())
+    words, total = {OWN: "each unit's own", NOISE: "noise within groups"}, sum(variances.values())
     return ", ".join(
         f"{v / total:.0%} {words.get(name, repr(name))}" for name, v in variances.items()
     )

@@ -399,7 +399,7 @@ class Roles(Stored):
         if "df" in self:
             _require(given is None or reads_df, "a ModeratedShrinker with no df of its own", given)
             return given or ModeratedShrinker()
-        wanted = "a shrinker of normal means, such as FayHerriot()"
+        wanted = "a shrinker of estimates with standard errors, such as FayHerriot()"
         _require(given is None or isinstance(given, BaseShrinker), wanted, given)
         if "n" in self:
             _require(not isinstance(given, ModeratedShrinker), "one that needs no df", given)

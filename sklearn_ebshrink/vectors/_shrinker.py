@@ -184,7 +184,7 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
             table = read_table(self, X, reset=True, layout=_LAYOUT)
             x, sigma, covariates = self._split(table)
             if self.prior is not None:
-                warn_of_ignored_columns(table, 2 * len(x))
+                warn_of_ignored_columns(table, 2 * len(x), "VectorShrinker without prior=")
             elif self.n_metrics is None and covariates.shape[1]:
                 Finding("odd_column", (2 * len(x),), {"size": len(x)}).warn(
                     table.owner, table.names
@@ -324,9 +324,10 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
                 count := np.count_nonzero(is_noisy(replace(entry, covariates=covariates)))
             ) < MIN_ROWS:
                 raise ValueError(
-                    f"VectorShrinker needs at least {MIN_ROWS} usable rows for each entry, but got "
+                    f"Each estimate needs at least {MIN_ROWS} usable rows, but got "
                     f"n_samples={count} out of {len(entry)} for {' with '.join(label)}. "
-                    "A usable value has a finite, positive sigma, and no NaN, even in a covariate."
+                    "A usable row has a finite, positive standard error, and no NaN, even in a "
+                    "covariate."
                 )
         self._report(f"fitting each of {len(x)} entries alone, on {x.shape[1]} rows")
         column = AutoShrinker(cv=cv, random_state=self.random_state)

@@ -224,7 +224,7 @@ def test_labels_that_only_resemble_something_else(labels):
 def test_covariates_that_leak_only_together_are_named_together():
     table = with_levels(500, 4).assign(z=np.cos(np.arange(500)) * 20).eval("rest = x - z")
     with pytest.warns(
-        eb.exceptions.NoiseModelWarning, match="'z', together with column 'rest', carries"
+        eb.exceptions.NoiseModelWarning, match="'z', together with column 'rest', shares"
     ):
         eb.shrink(table, **ROLES, covariates=["z", "rest"])
 

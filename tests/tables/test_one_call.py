@@ -1,6 +1,7 @@
 """`shrink` leaves out the work that only describes a fit, and a kept fit describes itself."""
 
 import pickle
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -78,3 +79,20 @@ def test_a_notebook_shows_the_summary_as_a_table_with_the_names_escaped():
     assert repr(name) in rows[0][1].text
     assert " ".join(f"{title.text}: {text.text}" for title, text in rows).split() == summary.split()
     assert type(pickle.loads(pickle.dumps(summary))) is str
+
+
+@pytest.mark.parametrize(
+    ("change", "roles", "message"),
+    [
+        ({"se": np.zeros(600)}, KNOWN, "positive value in column 'se'"),
+        ({"n": np.zeros(600)}, KNOWN | {"n": "n"}, "column 'se' and in n="),
+        ({"x": [], "se": []}, KNOWN, "no rows"),
+        ({"se": np.zeros(600)}, {"estimate": ["x", "z"], "se": ["se", "curved"]}, "column 'se'"),
+        ({}, KNOWN | {"bounds": (100, None)}, "column 'x'"),
+    ],
+)
+def test_an_error_speaks_of_the_columns_and_not_of_the_estimator(change, roles, message):
+    table = change if change.get("x") == [] else make_table() | change
+    with pytest.raises(ValueError, match=message) as caught:
+        eb.shrink(table, **roles)
+    assert not re.search("Shrinker|sigma", str(caught.value))

@@ -14,7 +14,7 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from ..findings import Finding, column_label, layout_hint
+from ..findings import Finding, column_label, current_terms, layout_hint
 from ..utils.arrays import Array, Indices, Mask, with_nan_for_missing
 from .rows import Rows
 
@@ -44,7 +44,7 @@ class InputTable:
             raise ValueError(
                 f"{problem} passed to {self.owner}: {self.label(column)} is "
                 f"{self.values[row, column]:g} in row {row} ({bad.sum()} of {len(bad)} rows "
-                f"are affected). {hint}".rstrip()
+                f"are affected). {hint.strip()}".rstrip()
             )
 
     def reject_negative(self, column: int, hint: str) -> None:
@@ -62,6 +62,9 @@ class InputTable:
     def require_enough_rows(self, usable: Mask, n_used_columns: int, meaning: str) -> None:
         if (count := np.count_nonzero(usable)) >= MIN_ROWS:
             return
+        if roles := current_terms().roles:
+            sizes = "".join(f" and in {role}=" for role in ("df", "n") if role in roles)
+            meaning = f"a finite, positive value in {self.label(1)}{sizes}"
         message = (
             f"{self.owner} needs at least {MIN_ROWS} usable rows, but got n_samples={count} out "
             f"of {len(usable)}. A usable row has no NaN and {meaning}."
@@ -79,11 +82,14 @@ def read_table(
     estimator: BaseEstimator, X: Any, *, reset: bool, layout: str, min_columns: int = 2
 ) -> InputTable:
     """Convert `X` to floats, and record or compare its column names."""
-    owner = type(estimator).__name__
+    # A caller of `shrink` never named the estimator.
+    owner = "shrink" if current_terms().roles else type(estimator).__name__
     if nw.dependencies.is_polars_lazyframe(X):
         raise ValueError(f"{owner} needs the rows themselves, not a LazyFrame. Pass X.collect().")
     if _starts_with_dates(X, min_columns):
         raise ValueError(f"{_explain(X, owner, reset)} {layout}")
+    if current_terms().roles and not len(X):
+        raise ValueError("The table has no rows.")
     X = with_nan_for_missing(X)
     try:
         values = validate_data(

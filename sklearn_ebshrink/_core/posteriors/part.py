@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
 from ..data.rows import Rows
 from ..mixtures.row_mixtures import RowMixtures, lfsr_from
-from ..utils.arrays import BLOCK_ENTRIES, Array, slices
+from ..utils.arrays import BLOCK_ENTRIES, Array, Mask, slices
 from ..utils.parallel import in_threads, map_blocks, own_threads
 from .summary_grid import SummaryGrid
 
@@ -78,7 +80,7 @@ class Request:
     def widths(self) -> list[int]:
         return [self.mean, self.std, len(self.levels), 3 * (self.threshold is not None)]
 
-    def split(self, values: Array) -> Summaries:
+    def split(self, values: np.ndarray) -> Summaries:
         return Summaries(*np.split(values, np.cumsum(self.widths)[:-1], axis=-1))
 
     def exact(self, posterior: Distribution) -> Array:
@@ -126,7 +128,9 @@ class Part:
         if not self._is_interpolated:
             return self._exactly(lambda p, _: request.exact(p), self.rows, width)
         whole = replace(request, threshold=0.0) if request.levels else request
-        values = self._interpolated(whole.smooth, sum(whole.widths), whole.tolerance)
+        values = self._interpolated(
+            whole.smooth, sum(whole.widths), whole.tolerance, partial(self._only, whole)
+        )
         in_threads(lambda block: _finish(whole, values[block]), slices(len(values)))
         return values[:, :width]
 
@@ -154,6 +158,7 @@ class Part:
         summary: Callable[[Distribution], Array],
         width: int,
         tolerance: Callable[[Distribution, Rows, Array], Array],
+        only: Callable[[Rows, Mask], Array] | None = None,
     ) -> Array:
         def with_tolerance(posterior: Distribution, rows: Rows) -> Array:
             values = summary(posterior)
@@ -164,7 +169,16 @@ class Part:
             lambda nodes: np.hsplit(self._exactly(with_tolerance, nodes, 2 * width), 2),
             self.rows,
             width,
+            only,
         )
+
+    def _only(self, request: Request, rows: Rows, wanted: Mask) -> Array:
+        """Quantiles take the longest, and near an atom a grid mostly lacks only one of them."""
+        is_kept = request.split(kept := np.ones_like(wanted)).quantiles
+        is_kept[:] = request.split(wanted).quantiles
+        fewer = replace(request, levels=tuple(compress(request.levels, is_kept)))
+        values = self._exactly(lambda p, _: fewer.smooth(p), rows, sum(fewer.widths))
+        return values[:, wanted[kept]]
 
     def _exactly(self, summary: Callable[[Any, Any], Array], rows: Any, width: int) -> Array:
         return map_blocks(

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._stored import Stored
+from ..data.cells import number_distinct
 from ..data.rows import Rows, Units, is_noisy, select
 from ..data.sampling import robust_sd, spaced_sample
 from ..utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask, cubic_weights
@@ -63,8 +64,12 @@ class SummaryGrid(Stored):
         with_tolerance: Callable[[Rows], Sequence[Array]],
         rows: Rows,
         n_values: int,
+        only: Callable[[Rows, Mask], Array] | None = None,
     ) -> Array:
-        """What `exact` gives for the rows. `with_tolerance` also gives the errors it may have."""
+        """What `exact` gives for the rows. `with_tolerance` also gives the errors it may have.
+
+        `only` gives the values that a mask picks, if that is less work than all.
+        """
         places = map_blocks(self._locate, rows, (3,))
         occupied = np.zeros(math.prod(_SHAPE), dtype=bool)
         occupied[places[:, 0].astype(np.intp)] = True
@@ -85,8 +90,13 @@ class SummaryGrid(Stored):
             return values
 
         result = map_blocks(look_up, places, (n_values,), size=BLOCK_ENTRIES // len(_STENCIL))
-        if len(rest := np.unique(np.flatnonzero(np.isnan(result)) // n_values)):
-            result[rest] = np.where(np.isnan(result[rest]), exact(rows[rest]), result[rest])
+        rest = np.flatnonzero(np.isnan(result @ np.ones(n_values)))
+        lacking = np.isnan(result[rest])
+        kinds = number_distinct(*np.packbits(lacking, axis=1).T) if len(rest) else rest
+        for kind in np.unique(kinds):
+            some, wanted = rest[kinds == kind], lacking[np.argmax(kinds == kind)]
+            values = only(rows[some], wanted) if only else exact(rows[some])[:, wanted]
+            result[np.ix_(some, wanted)] = values
         return result
 
     def _passes(self, errors: Array, tolerance: Array) -> Mask:
