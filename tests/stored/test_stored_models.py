@@ -107,13 +107,6 @@ def test_storing_it_again_names_one_module_of_ours(path):
 def test_every_estimator_is_stored():
     latest = max(FOLDER.glob("format-*"))
     stored = {type(pickle.loads(path.read_bytes())["model"]) for path in latest.glob("*.pickle")}
-    if latest.name == "format-2":  # which was released before these existed
-        stored |= {
-            eb.BrownGreenshtein,
-            eb.WeightedNPMLE,
-            eb.TruncatedShrinker,
-            eb.SharedControlShrinker,
-        }
     assert stored & {type(case[1]) for case in CASES} >= set(map(type, CHECKED)) | CHECKED_APART
 
 
