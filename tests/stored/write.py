@@ -56,7 +56,10 @@ def all_outputs(model, X):
     return result
 
 
-def first_rows(X):
+def kept_rows(model, X):
+    """A few, or all of a table of related rows, which the model knows only as a whole."""
+    if hasattr(model, "variances_"):
+        return X
     return {name: column[:8] for name, column in X.items()} if isinstance(X, dict) else X[:8]
 
 
@@ -171,7 +174,7 @@ def write_named_cases(folder):
         path = folder / f"{'-'.join(re.findall(r'[a-z]+', name))}.pickle"
         if not path.exists():
             fitted = model if hasattr(model, "n_features_in_") else model.fit(X)
-            record = {"model": fitted, "X": first_rows(X), "attributes": sorted(vars(fitted))}
+            record = {"model": fitted, "X": kept_rows(fitted, X), "attributes": sorted(vars(fitted))}
             record["all outputs"] = all_outputs(fitted, record["X"])
             path.write_bytes(pickle.dumps(record, protocol=4))
 
@@ -189,7 +192,8 @@ def main():
     known = set().union(*(layout(path.read_bytes()) for path in folder.iterdir()))
     for model, X in cases():
         fitted = fit(model, X)
-        record = {"model": fitted, "X": first_rows(X), "outputs": outputs(fitted, first_rows(X))}
+        rows = kept_rows(fitted, X)
+        record = {"model": fitted, "X": rows, "outputs": outputs(fitted, rows)}
         record["attributes"] = sorted(vars(fitted))
         # With protocol 5, NumPy 2 names a module that NumPy 1 lacks.
         data = pickle.dumps(record, protocol=4)
