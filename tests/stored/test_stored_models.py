@@ -24,7 +24,7 @@ from sklearn_ebshrink._legacy import migration
 
 from ..helpers import label, sample
 from ..test_conformance import CHECKED, CHECKED_APART
-from .write import FOLDER, all_outputs, cases, first_rows, fit, named_cases
+from .write import FOLDER, all_outputs, cases, fit, kept_rows, named_cases
 
 FILES = sorted(FOLDER.glob("format-*/*.pickle"))
 OLD_NAMES = set(" ".join(migration.FORMAT_2_MODULES.values()).split())
@@ -180,7 +180,8 @@ CASES = [*((label(model), model, X) for model, X in cases()), *named_cases()]
 @pytest.mark.filterwarnings("ignore::UserWarning")  # some tables are faulty on purpose
 @pytest.mark.parametrize(("model", "X"), [c[1:] for c in CASES], ids=[c[0][:40] for c in CASES])
 def test_the_current_format_is_plain_state_and_whole(model, X):
-    model, rows = model if hasattr(model, "n_features_in_") else fit(model, X), first_rows(X)
+    model = model if hasattr(model, "n_features_in_") else fit(model, X)
+    rows = kept_rows(model, X)
     data = pickle.dumps(model)
     names = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
     assert not names & (

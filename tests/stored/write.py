@@ -174,7 +174,11 @@ def write_named_cases(folder):
         path = folder / f"{'-'.join(re.findall(r'[a-z]+', name))}.pickle"
         if not path.exists():
             fitted = model if hasattr(model, "n_features_in_") else model.fit(X)
-            record = {"model": fitted, "X": kept_rows(fitted, X), "attributes": sorted(vars(fitted))}
+            record = {
+                "model": fitted,
+                "X": kept_rows(fitted, X),
+                "attributes": sorted(vars(fitted)),
+            }
             record["all outputs"] = all_outputs(fitted, record["X"])
             path.write_bytes(pickle.dumps(record, protocol=4))
 
