@@ -256,3 +256,12 @@ def test_ten_rare_counts_keep_the_simplest_prior_and_average_over_its_width(monk
     assert share_covered > 0.9
     monkeypatch.setattr("sklearn_ebshrink.counts._trend_fit._KNOWN_WIDTH", np.inf)
     assert averaged < run()[0]
+
+
+def test_default_candidates_without_curves_are_weighed_if_they_set_other_rows_apart():
+    X, _ = minorities.simulate(7, "a category with a wide spread", "narrow", 4000, 40)
+    model = eb.AutoShrinker().fit(X)
+    straight, curved = (each.rule_.standard for each in model.estimators_)
+    assert not curved.main.location_scale.has_curves
+    assert len(curved.groups) > len(straight.groups)
+    assert model.weights_[1] > 1 / 2

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.base.stack import BaseStack, StackedRule, check_shrinker, share_columns
+from .._core.bayes.own_priors import OwnPriors
 from .._core.likelihoods.base import Normal, Training
 from .._core.noise.check import check_noise
 from .._core.posteriors.methods import has_posterior
@@ -181,13 +182,17 @@ class AutoShrinker(BaseStack):
         self.estimators_ = list(stack.members)
         for member in self.estimators_:
             share_columns(self, member)
-        # The defaults differ only where the second finds a curve.
-        are_equal = self.estimators is None and not any(
-            member.rule_.standard.main.location_scale.has_curves for member in stack.members
+        are_equal = self.estimators is None and _are_equal(
+            *(m.rule_.standard for m in stack.members)
         )
         stack = self._weighed(stack, data, list(candidates), eligible, are_equal=are_equal)
         is_noisy = any(finding.kind == "sigma" for finding in findings)
         return WithOneVariance.of(stack, data) if is_noisy and self.estimators is None else stack
+
+
+def _are_equal(straight: OwnPriors, curved: OwnPriors) -> bool:
+    """The defaults differ only if the second finds a curve, or sets other rows apart."""
+    return not curved.main.location_scale.has_curves and straight.groups == curved.groups
 
 
 def _by_name(estimators: Sequence[Any]) -> dict[str, Any]:
