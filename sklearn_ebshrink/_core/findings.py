@@ -176,7 +176,7 @@ _WORDING = {
     ),
     "all_sigmas": (
         "the estimates have only {ratio:.0%} of the variance that {columns} states{overstated}.",
-        "No signal can be seen, so the shrunk estimates may all be equal, or nearly.",
+        "No signal can be seen, so with most methods all estimates are equal, or nearly.",
         "{give_errors}",
     ),
     "covariate": (
@@ -292,7 +292,7 @@ _WORDING = {
     ),
     "no_signal": (
         "the data have no more spread than their noise explains.",
-        "So all shrunk estimates are nearly equal, or nearly what any covariates predict.",
+        "So all estimates are equal, or nearly, but for what any covariates predict.",
         "That may well be right, but if it is a surprise, check that the noise which {1} gives is "
         "not too large.",
     ),

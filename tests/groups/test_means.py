@@ -142,7 +142,7 @@ def test_a_standard_deviation_needs_a_size():
         (lambda t: t, "Column 'size' seems to hold the sample size.*n='size'"),
         (lambda t: t.rename(columns={"size": "pupils"}), "n='pupils'"),
         (lambda t: t.dropna().rename(columns={"size": "pupils"}), "n='pupils'"),
-        (lambda t: t.drop(columns="size"), "'sem' looks as if it came from a handful"),
+        (lambda t: t.drop(columns="size"), "'sem' look as if they came from a handful"),
     ],
 )
 def test_advice_to_name_the_size_clears_the_warning(change, message):
