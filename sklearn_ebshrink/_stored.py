@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
-from functools import cache
+from datetime import tzinfo
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from inspect import get_annotations
@@ -21,7 +22,9 @@ from typing import Any, Self, SupportsIndex, TypeVar, Union, cast, get_args, get
 import numpy as np
 
 # Raise it in a release that stores anything new, so that earlier releases refuse its files.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# From this format on, private dataclasses are stored as dicts.
+_FIRST_PLAIN_FORMAT = 3
 _PACKAGE = "sklearn_ebshrink"
 _PUBLIC_MODULES = (_PACKAGE, f"{_PACKAGE}.preprocessing")
 # The stored names that are not public, and their modules. Edit a module freely, but never a name.
@@ -36,7 +39,7 @@ PRIVATE_CLASSES = {
 _LABEL_PARTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "Interval": lambda a: {"left": a.left, "right": a.right, "closed": a.closed},
     "Period": lambda a: {"ordinal": a.ordinal, "freq": a.freqstr},
-    "Timestamp": lambda a: {"ts_input": a.isoformat()},
+    "Timestamp": lambda a: {"ts_input": a.isoformat()} | _named_zone(a.tzinfo),
     "Timedelta": lambda a: {"value": a.isoformat()},
 }
 
@@ -59,10 +62,12 @@ class Stored:
         version = state.pop("_format_version", 1)  # format 1 marked estimators only
         if version > FORMAT_VERSION:
             raise _from_later_release(type(self).__name__)
-        if version < FORMAT_VERSION:
+        if version < _FIRST_PLAIN_FORMAT:
             state = _legacy().migrated(self, state)
         else:
-            state = {name: _rebuilt(value, hints.get(name)) for name, value in state.items()}
+            state = {n: _rebuilt(value, hints.get(n), version) for n, value in state.items()}
+        if version < FORMAT_VERSION:
+            state = _legacy().upgraded(type(self), state)
         # Frozen dataclasses refuse setattr.
         getattr(super(), "__setstate__", vars(self).update)(state)
 
@@ -79,7 +84,18 @@ def new(name: str) -> Any:
 
 def label(kind: str, parts: dict[str, Any], text: str) -> Any:
     """One of pandas' labels, or its text if there is no pandas. Pickles call this too."""
-    return getattr(import_module("pandas"), kind)(**parts) if find_spec("pandas") else text
+    if not find_spec("pandas"):
+        return text
+    if kind == "Interval" and (zone := getattr(parts["left"], "tzinfo", None)):
+        # A zone that was stored as an offset differs between the ends of summer time.
+        parts = parts | {"right": parts["right"].tz_convert(zone)}
+    return getattr(import_module("pandas"), kind)(**parts)
+
+
+def _named_zone(zone: tzinfo | None) -> dict[str, str]:
+    """Return the argument that gives a timestamp this zone, if zoneinfo or pytz has its name."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return {"tz": name} if name else {}
 
 
 def stored_name(cls: type) -> str | None:
@@ -147,7 +163,7 @@ def _plain(value: Any, hint: Any) -> Any:
         parts = {
             name: _plain(part, None) for name, part in _LABEL_PARTS[kind.__name__](value).items()
         }
-        return _Label(kind.__name__, parts, str(value))
+        return Label.stand_in(kind.__name__, parts, str(value))
     if isinstance(value, Stored) and is_dataclass(kind) and stored_name(kind) is None:
         for arguments in (arguments for cls, arguments in _options(hint) if cls is kind):
             return {
@@ -156,14 +172,16 @@ def _plain(value: Any, hint: Any) -> Any:
     return value
 
 
-def _rebuilt(value: Any, hint: Any) -> Any:
+def _rebuilt(value: Any, hint: Any, version: int) -> Any:
+    """Return a stored value with its dicts turned back into the dataclasses that `hint` allows."""
     if hint is not None and type(value) in (list, tuple):
-        return _map_items(_rebuilt, value, hint)
+        return _map_items(partial(_rebuilt, version=version), value, hint)
     for cls, arguments in _options(hint) if type(value) is dict else ():
         if not (isinstance(cls, type) and is_dataclass(cls)):
             continue
-        if (hints := _field_hints(cls, arguments)).keys() == value.keys():
-            return _with_fields(cls, {n: _rebuilt(value[n], h) for n, h in hints.items()})
+        state = value if version == FORMAT_VERSION else _legacy().upgraded(cls, value)
+        if (hints := _field_hints(cls, arguments)).keys() == state.keys():
+            return _with_fields(cls, {n: _rebuilt(state[n], h, version) for n, h in hints.items()})
     return value
 
 
@@ -173,12 +191,24 @@ def _with_fields(cls: type, values: dict[str, Any]) -> Any:
     return result
 
 
-class _Label:
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
+class Label:
+    """Stands for one of pandas' labels in a stored state. Pickles name it, so it keeps its name.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return label, self.arguments
+    Calling the class gives the label itself, since that is all that pickle and skops have in
+    common: both rebuild an object whose ``__reduce__`` names its own class by calling that class.
+    """
+
+    arguments: tuple[str, dict[str, object], str]
+
+    def __new__(cls, kind: str, parts: dict[str, object], text: str) -> Self:
+        return label(kind, parts, text)
+
+    @classmethod
+    def stand_in(cls, kind: str, parts: dict[str, object], text: str) -> Self:
+        return _with_fields(cls, {"arguments": (kind, parts, text)})
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), self.arguments
 
 
 def _from_later_release(name: str) -> ValueError:

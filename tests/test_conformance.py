@@ -1,6 +1,7 @@
 """scikit-learn's own checks, and its tools working with our estimators."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator, parametrize_with_checks
 
 import sklearn_ebshrink as eb
 
@@ -47,6 +48,20 @@ CHECKED = list({type(each): each for each in [*reversed(SHRINKERS), *QUICK]}.val
 @parametrize_with_checks(CHECKED)
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "transformer",
+    [eb.preprocessing.ArcsineRate(), eb.preprocessing.ProportionDifference()],
+    ids=str,
+)
+def test_count_transformers_fail_only_the_checks_whose_tables_are_no_counts(transformer):
+    results = check_estimator(transformer, on_fail=None)
+    assert sum(result["status"] == "passed" for result in results) > 20
+    for error in (result["exception"] for result in results if result["status"] == "failed"):
+        reasons = f"{error} {error.__cause__}"
+        assert re.search("(?i)more successes than trials|Columns 0 to 3 hold", reasons), reasons
 
 
 def test_every_public_estimator_is_checked():

@@ -279,6 +279,11 @@ _WORDING = {
         "They are taken as different labels.",
         "If they are one, strip the spaces or spell them alike.",
     ),
+    "time_zone": (
+        "{columns} has no time zone in {where}, but has one in the other.",
+        "Times without one are read as UTC, which shifts them, and makes new labels of them.",
+        "Give the column the same zone in both.",
+    ),
     "numbers_as_labels": (
         "{columns} holds numbers as text, beside {value!r} in row {row}.",
         "It is read as labels, so their order is lost.",
@@ -536,7 +541,13 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     if (deferred := _DEFERRED.get()) is not None:
         deferred.append((message, category))
         return
-    frame, level = inspect.currentframe(), 1
+    warnings.warn(message, category, stacklevel=len(calls_since_user()) + 1)
+
+
+def calls_since_user() -> list[str]:
+    """Return the names of the functions from the caller back to, but without, the user's code."""
+    frame, names = inspect.currentframe(), []
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        names.append(frame.f_code.co_name)
+        frame = frame.f_back
+    return names[1:]

@@ -1,8 +1,9 @@
-"""Code that only serves the pickles of formats 1 and 2, so that they give what they gave.
+"""Code that only serves the pickles of formats 1 to 3, so that they give what they gave.
 
 Nothing imports it but `_stored`. It never fits anything, and a refit leaves none of it behind.
 """
 
+from .format_3 import upgraded
 from .migration import install_old_names, migrated, old_class
 
-__all__ = ["install_old_names", "migrated", "old_class"]
+__all__ = ["install_old_names", "migrated", "old_class", "upgraded"]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import product, zip_longest
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import OneToOneFeatureMixin
@@ -27,6 +28,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.base.estimator import TableTransformer
 from .._core.data.cells import number_distinct
+from .._core.data.labels import UNKNOWN, as_labels, look_up_labels
+from .._core.data.native import as_array, is_foreign_to_numpy, read_values
 from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import check_splitter
 from .._core.utils.arrays import Array, Indices, with_nan_for_missing
@@ -37,7 +40,7 @@ from ._means import GroupMeans, GroupRule, shrink_groups
 
 _TARGET_TYPES = ("continuous", "binary", "multiclass")
 # The codes of an unseen category, and of NaN if it was seen.
-_UNSEEN, _MISSING = -1, -2
+_UNSEEN, _MISSING = UNKNOWN, -2
 # What cv=None means in scikit-learn.
 _DEFAULT_FOLDS = 5
 # From this many categories with replicates on, the folds share the prior of all rows.
@@ -442,11 +445,21 @@ def _ordinal(categories: Any) -> OrdinalEncoder:
 def _columns(X: Any) -> list[np.ndarray]:
     """Each in its own type, as scikit-learn's encoders read them."""
     read = partial(check_array, dtype=None, ensure_all_finite="allow-nan")
-    if hasattr(X, "iloc") and X.ndim == 2:
-        return [read(X.iloc[:, j], ensure_2d=False) for j in range(X.shape[1])]
+    is_pandas = hasattr(X, "iloc") and X.ndim == 2
+    own = [X.iloc[:, j] for j in range(X.shape[1])] if is_pandas else _columns_of_frame(X)
+    if is_pandas or any(map(is_foreign_to_numpy, own)):
+        arrays = (as_array(read_values(c)) if is_foreign_to_numpy(c) else c for c in own)
+        return [read(array, ensure_2d=False) for array in arrays]
     table = read(X)
     is_text = table.dtype.kind == "U" and not hasattr(X, "dtype")
     return list((read(X, dtype=object) if is_text else table).T)
+
+
+def _columns_of_frame(X: object) -> list[object]:
+    """Return the columns of a polars or pyarrow table, and none for any other input."""
+    if nw.dependencies.is_polars_dataframe(X):
+        return list(X.get_columns())
+    return list(X.columns) if nw.dependencies.is_pyarrow_table(X) else []
 
 
 def _distinct(column: np.ndarray) -> tuple[np.ndarray, Indices]:
@@ -464,14 +477,26 @@ def _distinct(column: np.ndarray) -> tuple[np.ndarray, Indices]:
 
 
 def _positions(column: np.ndarray, known: np.ndarray) -> Indices:
-    if column.dtype == known.dtype == object:
-        with suppress(KeyError, TypeError):  # for a new category, or one of the many NaNs
-            position = {value: index for index, value in enumerate(known)}
-            return np.fromiter(map(position.__getitem__, column), np.intp, len(column))
-    # No encoder is kept, since that would tie a pickle to scikit-learn's version.
-    ordinal = _ordinal([known] if known.dtype == object else "auto").fit(known[:, np.newaxis])
-    codes = ordinal.transform(column[:, np.newaxis])[:, 0]
-    return np.where(codes == _MISSING, len(known) - 1, codes)  # NaN comes last
+    """Return each value's position among the `known` categories, or `_UNSEEN`."""
+    kinds = {column.dtype.kind, known.dtype.kind}
+    if kinds <= set("biuf"):
+        # No encoder is kept, since that would tie a pickle to scikit-learn's version.
+        codes = _ordinal("auto").fit(known[:, np.newaxis]).transform(column[:, np.newaxis])[:, 0]
+        return np.where(codes == _MISSING, len(known) - 1, codes)  # NaN comes last
+    values, categories = (as_labels(each) for each in (column, known))
+    try:
+        codes = look_up_labels(values, {label: code for code, label in enumerate(categories)})
+    except TypeError as error:
+        raise TypeError(f"Each argument must be a string or a number; got {error}.") from error
+    # No NaN equals another. As in scikit-learn, None is a category apart from them.
+    if _is_nan(categories[-1]):
+        unseen = np.flatnonzero(codes == _UNSEEN)
+        codes[[index for index in unseen if _is_nan(values[index])]] = len(categories) - 1
+    return codes
+
+
+def _is_nan(label: Hashable) -> bool:
+    return (label != label) is True
 
 
 def _look_up(codes: Indices, encodings: list[Array], means: Array) -> Array:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._core.data.table import InputTable
 from .._core.findings import Finding, Terms, in_terms
+from .._core.noise.p_values import split_signs
 from .._core.noise.stated import StatedError, contradictions
-from .._core.utils.arrays import Array, as_floats
+from .._core.utils.arrays import Array, as_floats, with_nan_for_missing
 from .._core.utils.parameters import check_number, check_option
 
 
@@ -37,8 +38,9 @@ def with_standard_errors(
     margin : array-like of shape (n_samples,), default=None
         Or half the width of those intervals.
     p_value : array-like of shape (n_samples,), default=None
-        Or two-sided p-values. Where one is zero, or rounding leaves sigma open by over a factor
-        of four, the row gets a typical sigma among those that it allows, with a warning.
+        Or two-sided p-values. Where one is a limit such as "<0.001", or rounding leaves sigma open
+        by over a factor of four, the row gets a typical sigma among those that it allows, with a
+        warning.
     level : float, default=0.95
         The confidence level of `interval` or `margin`.
     df : float or array-like of shape (n_samples,), default=None
@@ -71,6 +73,8 @@ def with_standard_errors(
         or len(lines) != 2 + (interval is not None)
     ):
         raise ValueError(f"estimate must be one-dimensional, and {kinds[0]} must match it.")
+    if p_value is not None:
+        lines[1:] = split_signs(np.asarray(with_nan_for_missing(p_value)))
     columns = np.array([as_floats(line) for line in lines])
     if df is not None and np.shape(df) not in ((), columns[0].shape):
         raise ValueError("df must be one number, or have one for each estimate.")

@@ -4,17 +4,32 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Number
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._core.data.cells import number_distinct
-from .._core.utils.arrays import Array, Indices, Mask, with_nan_for_missing
+from .._core.data.labels import (
+    DAY,
+    MONTH,
+    UNKNOWN,
+    YEAR,
+    as_labels,
+    as_time,
+    as_utc_time,
+    is_iso_time,
+    look_up_labels,
+)
+from .._core.data.native import Values, read_values
+from .._core.noise.p_values import split_signs
+from .._core.utils.arrays import Array, Indices, Mask
+
+# What a column's times count from. Dates in UTC agree with both those with and without a zone.
+Clock = Literal["durations", "dates", "dates in UTC", "dates with a time zone"]
 
 _ONE_DAY = np.timedelta64(1, "D")
 # Thousands are also set apart by spaces and apostrophes, and a debt by brackets.
@@ -27,68 +42,38 @@ _QUANTITY_MARK = re.compile(rf"[%,$€£¥\u2212]|^[^.]*\.\d[^.]*$|^\W*{_GROUPS}
 NO_NUMBER = re.compile(r"[\W_]*|#?n[/.]?a\.?|nan|null|none|missing", re.IGNORECASE)
 # A text column is one of numbers if this share of its rows read as such. The rest may be "n/a".
 _WRITTEN_SHARE = 0.5
+_UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "tzutc()")
 _DATES_FIX = "Convert the column to dates, with NaT or null for those that are missing."
 _LABELS_HINT = " If they are labels, give the column a categorical type."
-_DAY, _MONTH, _YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(1[89]|2[01])\d\d"
-_CLOCK = r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d+)?"
-_ISO_DATE = re.compile(rf"{_YEAR}-(?=\d\d-\d\d){_MONTH}-{_DAY}([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
 # In these, the order of day and month cannot be known.
 _MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WRITTEN_DATE = re.compile(
-    rf"({_YEAR}[-/.]{_DAY}[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]{_YEAR}|{_DAY}/{_DAY}/\d\d"
-    rf"|(?=\d\d.\d\d){_DAY}\.{_DAY}\.\d\d|{_DAY}\W*{_MONTH_NAME}\W*({_YEAR}|\d\d)"
-    rf"|{_MONTH_NAME} {_DAY},? {_YEAR})( \d+:\d\d.*)?",
+    rf"({YEAR}[-/.]{DAY}[-/.]{DAY}|{DAY}[-/.]{DAY}[-/.]{YEAR}|{DAY}/{DAY}/\d\d"
+    rf"|(?=\d\d.\d\d){DAY}\.{DAY}\.\d\d|{DAY}\W*{_MONTH_NAME}\W*({YEAR}|\d\d)"
+    rf"|{_MONTH_NAME} {DAY},? {YEAR})( \d+:\d\d.*)?",
     re.IGNORECASE,
+)
+# Months, quarters and weeks, as in "2020-01", "Jan 2020", "2020Q1" and "2020-W05".
+_PART_OF_YEAR = rf"({MONTH}|{_MONTH_NAME}|[qhmw]\d\d?)"
+_WRITTEN_PERIOD = re.compile(
+    rf"{YEAR}\W?{_PART_OF_YEAR}|{_PART_OF_YEAR}\W{YEAR}|{_MONTH_NAME}\W\d\d", re.IGNORECASE
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    """`present` holds the values of the rows that are not `missing`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Column(Values):
+    """The values of a column, and the name by which errors call it."""
 
     name: Any
-    present: np.ndarray
-    missing: Mask
-    is_categorical: bool = False
-    order: tuple[Any, ...] = ()  # of the categories, if they have one
 
     @staticmethod
-    def of_series(name: Any, series: nw.Series[Any]) -> Column:
-        missing = series.is_null().to_numpy()
-        present = (series.drop_nulls() if missing.any() else series).to_numpy()
-        column = Column._of(name, present, missing, series.dtype in (nw.Categorical, nw.Enum))
-        if column.is_categorical and nw.is_ordered_categorical(series):
-            return replace(column, order=tuple(series.cat.get_categories().to_list()))
-        return column
-
-    @staticmethod
-    def of_array(name: Any, given: Any) -> Column:
-        if isinstance(
-            series := nw.from_native(given, series_only=True, pass_through=True), nw.Series
-        ):
-            return Column.of_series(name, series)
-        if hasattr(given, "isna") and hasattr(given, "dtype"):  # one of pandas' own arrays
-            return Column.of_array(name, nw.dependencies.get_pandas().Series(given))
-        values = np.asarray(with_nan_for_missing(given))
-        if values.dtype.kind == "U" and not isinstance(given, np.ndarray):
-            values = np.array(given, dtype=object)  # or NaN would have become "nan"
-        if values.ndim != 1:
-            raise ValueError(f"Column {name!r} must be 1D, but has the shape {values.shape}.")
-        missing = (
-            np.equal(values, np.array(None))
-            if values.dtype == object
-            else np.zeros(len(values), bool)
-        )
-        return Column._of(name, values[~missing], missing, False)
-
-    @staticmethod
-    def _of(name: Any, present: np.ndarray, missing: Mask, is_categorical: bool) -> Column:
-        """Only pandas counts NaN as missing by itself."""
-        if (is_nan := present != present).any():
-            missing = missing.copy()
-            missing[~missing] = is_nan
-            present = present[~is_nan]
-        return Column(name, present, missing, is_categorical)
+    def of(name: Any, given: object) -> Column:
+        values = read_values(given)
+        if values.present.ndim != 1:
+            raise ValueError(
+                f"Column {name!r} must be 1D, but has the shape {values.present.shape}."
+            )
+        return Column(**vars(values), name=name)
 
     def __len__(self) -> int:
         return len(self.missing)
@@ -98,8 +83,20 @@ class Column:
         if self._starts_with(str):
             return self._matching(is_iso_time).mean() >= _WRITTEN_SHARE
         return self.present.dtype.kind in "mM" or any(
-            plain_time(first) is not None for first in self.present[:1]
+            as_time(first) is not None for first in self.present[:1]
         )
+
+    @property
+    def clock(self) -> Clock | None:
+        """What the column's times count from, or None if it holds none."""
+        if not (len(self.present) and self.holds_times):
+            return None
+        first = next(filter(lambda time: time is not None, map(as_time, self.present)), None)
+        if not isinstance(first, datetime.datetime):
+            return None if first is None else "durations"
+        if (zone := self.zone or first.tzinfo) is None:
+            return "dates"
+        return "dates in UTC" if str(zone) in _UTC_NAMES else "dates with a time zone"
 
     @property
     def holds_labels(self) -> bool:
@@ -117,6 +114,11 @@ class Column:
         except (ValueError, TypeError):
             self._fail_on_text(next(i for i, each in enumerate(self.present) if not _parses(each)))
 
+    def p_values(self) -> tuple[Array, Array]:
+        """Return the numbers, and the side of each on which a text such as "<0.001" puts it."""
+        bare, sides = split_signs(self.present)
+        return replace(self, present=bare).numbers(), self._spread(sides, 0)
+
     def days(self) -> Array:
         times = self.present
         if not len(times):
@@ -124,7 +126,7 @@ class Column:
         if not self.holds_times:
             self._fail(0, "no date or time", "It held those in fit. Convert it in the same way.")
         if times.dtype.kind not in "mM":
-            plain = list(map(plain_time, times))
+            plain = list(map(as_utc_time, times))
             if None in plain:
                 self._fail(plain.index(None), "no date or time", _DATES_FIX + _LABELS_HINT)
             is_span = isinstance(plain[0], datetime.timedelta)
@@ -149,9 +151,7 @@ class Column:
             return distinct.tolist(), self._spread(codes, len(distinct))
         if self.present.dtype != object:
             distinct, codes = np.unique(self.present, return_inverse=True)
-            if distinct.dtype.kind in "mM":  # nanoseconds would become plain integers
-                distinct = distinct.astype(f"{distinct.dtype.kind}8[us]")
-            return distinct.tolist(), self._spread(codes, len(distinct))
+            return as_labels(distinct), self._spread(codes, len(distinct))
         if not self._starts_with(Hashable) and len(self.present):
             self._fail(0, "no single value", "Give each part a column of its own.")
         try:
@@ -178,15 +178,14 @@ class Column:
         return np.array([*texts, "missing"], dtype=object)[codes].tolist()
 
     def positions_in(self, known: dict[Any, int]) -> Indices:
-        """None stands for a missing label. An unknown one gets -1."""
+        """Return the code that `known` gives each row's label, or -1. None is a missing label."""
         labels, codes = self.coded
-        were_text = {isinstance(label, str) for label in known if label is not None}
-        is_other = were_text.isdisjoint(isinstance(each, str) for each in labels)
-        if is_other and _spellings(labels) & _spellings(known):
-            example = next(label for label in known if label is not None)
-            fix = f"In fit it held labels such as {example!r}. Convert it in the same way."
+        positions = look_up_labels([*labels, None], known)
+        fitted = [label for label in known if label is not None]
+        if (positions[:-1] == UNKNOWN).all() and _were_converted(fitted, labels):
+            fix = f"In fit it held labels such as {fitted[0]!r}. Convert it in the same way."
             self._fail(0, "of another type", fix)
-        return np.array([known.get(label, -1) for label in [*labels, None]])[codes]
+        return positions[codes]
 
     def reject_written_numbers(self) -> None:
         """As categories, numbers and dates would silently lose their order."""
@@ -228,6 +227,8 @@ class Column:
 
     def _fail_on_text(self, position: int, hint: str = "") -> NoReturn:
         text = str(self.present[position])
+        if is_written_date(text) or _WRITTEN_PERIOD.fullmatch(text):
+            self._fail(position, "text, not a number or a date", _DATES_FIX + hint)
         if "%" in text:
             fix = 'Remove the "%", convert the column to numbers, and divide by 100 for a share.'
         elif "," in text:
@@ -247,9 +248,20 @@ class Column:
         )
 
 
-def _spellings(labels: Iterable[Any]) -> set[Any]:
+def _were_converted(fitted: list[Hashable], labels: list[Hashable]) -> bool:
+    """Whether labels that the fit has not seen look like the fitted ones in another type."""
+    if not (fitted and labels):
+        return False
+    if not isinstance(fitted[0], str) and as_time(fitted[0]) is not None:
+        first = labels[0]
+        if isinstance(first, Number) or (is_written_date(str(first)) and as_time(first) is None):
+            return True
+    were_text, are_text = ({isinstance(each, str) for each in side} for side in (fitted, labels))
+    return were_text.isdisjoint(are_text) and bool(_spellings(fitted) & _spellings(labels))
+
+
+def _spellings(labels: list[Any]) -> set[Any]:
     """What stays the same when a label is turned into text, or back."""
-    labels = [label for label in labels if label is not None]
     return {*map(str, labels), *(float(label) for label in labels if _parses(label))}
 
 
@@ -261,26 +273,5 @@ def _parses(value: Any) -> bool:
     return True
 
 
-def is_iso_time(text: str) -> bool:
-    return bool(_ISO_DATE.fullmatch(text) or re.fullmatch(_CLOCK, text))
-
-
 def is_written_date(text: str) -> bool:
     return bool(_WRITTEN_DATE.fullmatch(text))
-
-
-def plain_time(time: Any) -> datetime.date | datetime.timedelta | None:
-    """In UTC. A time of day is the span since midnight, and a period is its start."""
-    if isinstance(time, str):
-        try:
-            kind = datetime.time if re.fullmatch(_CLOCK, time) else datetime.datetime
-            time = kind.fromisoformat(time)
-        except ValueError:
-            return None
-    if isinstance(time, datetime.time):
-        day = datetime.datetime.min
-        return datetime.datetime.combine(day, time, tzinfo=None) - day
-    time = getattr(time, "start_time", time)
-    if isinstance(time, datetime.datetime) and time.tzinfo is not None:
-        return time.astimezone(datetime.UTC).replace(tzinfo=None)
-    return time if isinstance(time, datetime.date | datetime.timedelta) else None

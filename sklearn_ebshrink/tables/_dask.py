@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -196,10 +196,12 @@ def _merge_groups(roles: Roles, parts: list[Groups]) -> Groups:
         columns = zip(*(vars(each).values() for each in items), strict=True)
         return type(items[0])(*map(np.concatenate, columns))
 
+    mean_weights = [part.mean_weight for part in parts]
     stacked = Groups(
         _concat([part.keys for part in parts]),
         joined([part.weighted for part in parts]),
         {name: np.concatenate([part.sums[name] for part in parts]) for name in parts[0].sums},
+        None if mean_weights[0] is None else np.concatenate(cast(list[Array], mean_weights)),
         all(part.is_binary for part in parts),
         sum(part.n_missing for part in parts),
         parts[0].cells and joined([part.cells for part in parts]),

@@ -72,8 +72,9 @@ def doubt_table(roles: Roles, table: Any) -> None:
         if role in LABELS:
             findings = _doubt_labels(role, columns[name])
         else:
-            numbers[name] = columns[name].numbers()
-            findings = _doubt_numbers(role, columns[name], numbers[name], "n" in roles)
+            column = columns[name]
+            numbers[name] = column.p_values()[0] if role == "p_value" else column.numbers()
+            findings = _doubt_numbers(role, column, numbers[name], "n" in roles)
         for kind, figures in findings:
             warn_of(kind, [name], roles, **figures)
     for role, other in (("se", "sd"), ("sd", "se")):
@@ -230,7 +231,7 @@ def _doubt_labels(role: str, column: Column) -> Doubts:
 
     first_spellings: dict[str, str] = {}
     for text in sorted(texts, key=len):
-        plain = " ".join(unicodedata.normalize("NFC", text).split())
+        plain = " ".join(unicodedata.normalize("NFC", text).casefold().split())
         if (other := first_spellings.setdefault(plain, text)) != text:
             yield "spelling", about(text) | {"other": other}
             break

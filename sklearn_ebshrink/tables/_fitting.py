@@ -61,7 +61,9 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any, is_reused: bool)
         given is None,
     )
     if table is not None:
-        roles = roles.fitted(read_columns(table, roles.names.get("adjust") or roles.columns))
+        roles = roles.fitted(
+            read_columns(table, roles.label_columns if roles.is_grouped else roles.columns)
+        )
         data = Groups.of(table, roles) if roles.is_grouped else table
         given = given or _for_guessed_errors(roles, table)
     if "adjust" in roles:

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .._core.data.native import arrow_inside, as_array, plain_arrow, read_values
 from .._core.utils.arrays import Indices
 from ._columns import Column
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 is_dask, is_lazy_polars = nw.dependencies.is_dask_dataframe, nw.dependencies.is_polars_lazyframe
 _SUGGESTED_NAMES, _LISTED_NAMES = 3, 12
@@ -63,8 +67,8 @@ def in_memory(table: Any, names: Sequence[Any]) -> Any:
 def read_columns(table: Any, names: Sequence[Any]) -> dict[Any, Column]:
     if not isinstance(table, Mapping):
         frame = _frame(table, names)
-        return {name: Column.of_series(name, frame.get_column(name)) for name in names}
-    columns = {name: Column.of_array(name, table[name]) for name in names}
+        return {name: Column.of(name, frame.get_column(name).to_native()) for name in names}
+    columns = {name: Column.of(name, table[name]) for name in names}
     if len({*(lengths := {name: len(each) for name, each in columns.items()}).values()}) > 1:
         raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")
     series = [name for name in names if nw.dependencies.is_pandas_series(table[name])]
@@ -97,9 +101,7 @@ def label_codes(table: Any, labels: Any) -> Indices:
     """Whole numbers for the labels in the column of that name, or for the labels themselves."""
     if isinstance(labels, str):
         return read_columns(in_memory(table, [labels]), [labels])[labels].coded[1]
-    return Column.of_array("groups", labels.compute() if hasattr(labels, "dask") else labels).coded[
-        1
-    ]
+    return Column.of("groups", labels.compute() if hasattr(labels, "dask") else labels).coded[1]
 
 
 def first_distinct_texts(table: Any) -> list[str] | None:
@@ -120,7 +122,7 @@ def first_distinct_texts(table: Any) -> list[str] | None:
 def take(table: Any, names: Sequence[Any], rows: Indices) -> Any:
     """These columns of these rows, as a new table with no index of its own."""
     if isinstance(table, Mapping):
-        return {name: _as_array(table[name])[rows] for name in names}
+        return {name: _take_from(table[name], rows) for name in names}
     return nw.maybe_reset_index(_frame(table, names)[rows]).to_native()
 
 
@@ -189,25 +191,20 @@ def _on_partition(function: Callable[[Any], Any], rows: Any, partition_info: Any
 def _frame(table: Any, names: Sequence[Any]) -> nw.DataFrame[Any]:
     """Only these columns, since the names of the others may repeat."""
     if nw.dependencies.is_pandas_dataframe(table):
-        return nw.from_native(table[list(names)], eager_only=True)
+        return nw.from_native(_with_plain_arrow(table[list(names)]), eager_only=True)
     if nw.dependencies.is_pyarrow_table(table):
-        arrays = [_plain_arrow(table[name]) for name in names]
+        arrays = [plain_arrow(table[name]) for name in names]
         return nw.from_native(type(table).from_arrays(arrays, list(names)), eager_only=True)
     return nw.from_native(table, eager_only=True)[:, list(names)]
 
 
-def _plain_arrow(column: Any) -> Any:
-    """Many of pyarrow's functions take no views of text, and miss a null inside a dictionary."""
-    arrow = nw.dependencies.get_pyarrow()
-    is_coded = arrow.types.is_dictionary(kind := column.type)
-    if str(kind.value_type if is_coded else kind) == "string_view":
-        if not is_coded:
-            return column.cast(arrow.large_string())
-        kind = arrow.dictionary(kind.index_type, arrow.large_string(), kind.ordered)
-        column = column.cast(kind)
-    if not is_coded or not any(chunk.dictionary.null_count for chunk in column.chunks):
-        return column
-    return arrow.chunked_array([c.dictionary_decode() for c in column.chunks]).dictionary_encode()
+def _with_plain_arrow(table: pd.DataFrame) -> pd.DataFrame:
+    for position, (_, series) in enumerate(table.items()):
+        inside = arrow_inside(series)
+        if inside is not None and (plain := plain_arrow(inside)) is not inside:
+            table = table.copy(deep=False)
+            table.isetitem(position, type(series.array)(plain))
+    return table
 
 
 def _polars_column(table: Any, name: str) -> Any:
@@ -215,12 +212,18 @@ def _polars_column(table: Any, name: str) -> Any:
     return nw.get_native_namespace(nw.from_native(table)).nth(column_names(table).index(name))
 
 
-def _as_array(values: Any) -> Any:
+def _take_from(values: Any, rows: Indices) -> Any:
+    """Return these rows of a dict's column: as a NumPy array, unless that would lose their type."""
     if hasattr(values, "isna"):  # NumPy would turn pandas' nullable integers into floats
         array = getattr(values, "array", values)
-        return array.to_numpy() if isinstance(values.dtype, np.dtype) else array
-    return (
-        np.array(values, dtype=object)
-        if isinstance(values, list | tuple)
-        else np.asanyarray(values)
-    )
+        if isinstance(values.dtype, np.dtype):
+            return array.to_numpy()[rows]
+        inside = arrow_inside(array)
+        return (array if inside is None else type(array)(plain_arrow(inside)))[rows]
+    if isinstance(values, list | tuple):
+        return np.array(values, dtype=object)[rows]
+    inside = arrow_inside(values)
+    if inside is None and not nw.dependencies.is_polars_series(values):
+        return np.asanyarray(values)[rows]
+    taken = values.gather(rows) if inside is None else plain_arrow(inside).take(rows)
+    return as_array(read_values(taken))

@@ -28,7 +28,9 @@ class Groups:
 
     keys: Any  # a table of the user's kind, with each group's labels and descriptions
     weighted: GroupMoments
-    sums: dict[str, np.ndarray]  # of the "rows", and of any "squared weights" and "counts"
+    sums: dict[str, np.ndarray]  # of the "rows", and of any "counts"
+    # sum(w**2) / sum(w) for survey weights w, whose squares alone might overflow
+    mean_weight: Array | None
     is_binary: bool
     n_missing: int
     cells: Scatter | None = None
@@ -38,17 +40,25 @@ class Groups:
     def of(table: Any, roles: Roles) -> Groups:
         adjusters = [name for name in roles.names.get("adjust", ()) if name not in roles.raters]
         columns = read_columns(table, [*roles.numeric_columns, *adjusters])
-        values, weights, terms = _terms(roles, columns)
+        roles.check_clocks(read_columns(table, list(roles.clocks)) if roles.clocks else {})
+        values, weights, unit_weights, terms = _terms(roles, columns)
         numbers = np.column_stack([values, *(columns[name].quantities() for name in adjusters)])
         keys, group = distinct_rows(table, roles, len(values), roles.raters)
-        known = ~np.isnan(sum(terms.values(), numbers.sum(axis=1)))
+        needed = [
+            *numbers.T,
+            *terms.values(),
+            *([] if weights is None else [weights, unit_weights]),
+        ]
+        known = ~np.isnan(needed).any(axis=0)
+        weights = None if weights is None else weights[known]
         values, group, size = values[known], group[known], length(keys)
         sums = {name: np.bincount(group, term[known], size) for name, term in terms.items()}
         are_plain = roles.form == "values" and "scale" not in roles
         return Groups(
             keys,
-            GroupMoments.of(values, group, size, None if weights is None else weights[known]),
+            GroupMoments.of(values, group, size, weights),
             sums | {"rows": np.bincount(group, minlength=size).astype(float)},
+            None if weights is None else _weighted_means(unit_weights[known], weights, group, size),
             are_plain and bool(((values == 0) | (values == 1)).all()),
             int((~known).sum()),
             Scatter(np.ones(len(group)), numbers[known]).merged(group, size)
@@ -60,16 +70,17 @@ class Groups:
         size = length(keys)
         sums = {name: np.bincount(group, each, size) for name, each in self.sums.items()}
         cells = self.cells and self.cells.merged(group, size)
-        return Groups(
-            keys, self.weighted.merged(group, size), sums, self.is_binary, self.n_missing, cells
-        )
+        mean_weight = self.mean_weight
+        if mean_weight is not None:
+            mean_weight = _weighted_means(mean_weight, self.weighted.count, group, size)
+        weighted = self.weighted.merged(group, size)
+        return Groups(keys, weighted, sums, mean_weight, self.is_binary, self.n_missing, cells)
 
     @cached_property
     def moments(self) -> GroupMoments:
-        squares = self.sums.get("squared weights")
-        return self.adjusted or (
-            self.weighted if squares is None else self.weighted.effective(squares)
-        )
+        if self.adjusted or self.mean_weight is None:
+            return self.adjusted or self.weighted
+        return self.weighted.effective(self.mean_weight)
 
     @property
     def n_rows(self) -> Indices:
@@ -86,20 +97,27 @@ class Groups:
 
 def _terms(
     roles: Roles, columns: dict[Any, Column]
-) -> tuple[Array, Array | None, dict[str, Array]]:
-    """Each row's value and weight, and what else is to be summed."""
+) -> tuple[Array, Array | None, Array, dict[str, Array]]:
+    """Return each row's value, its weight, that of each sampled unit in it, and any counts."""
     if roles.form == "values":
-        weights = roles.read("weights", columns) if "weights" in roles else None
-        terms = {} if weights is None else {"squared weights": weights**2}
-        return roles.read("values", columns), weights, terms
+        values = roles.read("values", columns)
+        if "weights" not in roles:
+            return values, None, np.broadcast_to(1.0, len(values)), {}
+        weights = roles.read("weights", columns)
+        return values, weights, weights, {}
     count, size = roles.counts(columns)
     # Each of the `n` that were sampled stands for an equal part of the row's size.
     sample = roles.read("n", columns) if "n" in roles else size
     size, fix = size * np.sign(sample), "Mark an unknown exposure with NaN."
     columns[roles.measured[0]].reject((count > 0) & (size == 0), "a count out of nothing", fix)
-    squares = size * (size / np.where(sample > 0, sample, 1))
     rate = count / np.where(size > 0, size, np.inf)
-    return rate, size, {"squared weights": squares, "counts": count}
+    return rate, size, size / np.where(sample > 0, sample, 1), {"counts": count}
+
+
+def _weighted_means(values: Array, weights: Array, group: Indices, n_groups: int) -> Array:
+    totals = np.bincount(group, weights, n_groups)
+    shares = weights / np.where(totals > 0, totals, 1)[group]
+    return np.bincount(group, shares * values, n_groups).astype(float)
 
 
 def distinct_rows(

@@ -123,9 +123,13 @@ class Reader(Stored):
             np.hstack([leading, self.covariates(columns, leading)]) if self.covariates else leading
         )
 
-    def _with_forecasts(self, leading: Array) -> Array:
-        """A row with no data is one with no information, which related rows can speak for."""
-        is_empty = np.isnan(leading[:, 0])
+    def _with_forecasts(self, leading: Array, columns: Mapping[Any, Column]) -> Array:
+        """Mark the rows with no data as having no information, so that they get a forecast.
+
+        A row that has no label, time, place or covariate either is a blank line, and stays NaN.
+        """
+        is_blank_line = np.all([columns[name].missing for name in self.roles.descriptions], axis=0)
+        is_empty = np.isnan(leading[:, 0]) & ~is_blank_line
         if "suppressed" in self.roles:
             is_empty &= np.isnan(leading[:, 1])
         blank = [0, 0] if self.roles.form in FAMILIES else [np.nan, np.inf, 0][: leading.shape[1]]
@@ -135,9 +139,10 @@ class Reader(Stored):
         """The array's columns that come before the covariates, and the table's own columns."""
         if not isinstance(data, Groups):
             columns = read_columns(data, self.roles.columns)
+            self.roles.check_clocks(columns)
             leading = self.roles.numbers(columns)
             if self.roles.has_relations:
-                leading = self._with_forecasts(leading)
+                leading = self._with_forecasts(leading, columns)
             if self.noise:
                 moments = _moments(leading)
                 sigma = self.noise.sigma(moments) + 0 * moments.squares

@@ -53,7 +53,7 @@ class Labels(Stored):
     def __call__(self, column: Column) -> Indices:
         """A missing label gets -1, and each new one a code beyond those of the fit."""
         if self.days:
-            column = Column.of_array(column.name, column.quantities())
+            column = Column.of(column.name, column.quantities())
         codes = column.positions_in(self.days or self.codes)
         return np.where((codes < 0) & ~column.missing, len(self.codes) + column.coded[1], codes)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from sklearn.base import clone
 
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.table import MIN_ROWS
+from .._core.findings import Finding, Terms, in_terms
 from .._core.noise.groups import snapped
 from .._core.noise.stated import NO_RATIO, StatedError, contradictions
 from .._core.utils.arrays import Array
@@ -23,7 +24,7 @@ from ..ensemble import AutoShrinker
 from ..groups import ShrinkageEncoder
 from ..noise import ModeratedShrinker, SharedControlShrinker, StabilizedShrinker, TruncatedShrinker
 from ..vectors import VectorShrinker, in_order_of
-from ._columns import Column
+from ._columns import Clock, Column
 
 # The roles that state how precise an estimate is.
 _ERRORS = ("se", "variance", "sd", "interval", "margin", "p_value")
@@ -84,7 +85,8 @@ margin : str or list of str, default=None
 level : float, default=0.95
     The confidence level of `interval` or `margin`.
 p_value : str or list of str, default=None
-    Or the two-sided p-value for no effect. With `df`, these three use Student's t.
+    Or the two-sided p-value for no effect, which may be a limit such as "<0.001". With `df`,
+    these three use Student's t.
 scale : {"log"}, default=None
     The estimates and limits, or the raw values, are ratios, and `se` is that of their log. So is
     ``std``. ``shrunk`` is the exponential of the mean log, and the sign is the side of 1.
@@ -154,6 +156,7 @@ class Roles(Stored):
     settings: dict[str, Any]  # with the "level" of any limits or margin
     errors: tuple[StatedError, ...] = ()  # for each estimate, once a fit has seen its columns
     raters: tuple[Any, ...] = ()  # those of `adjust` that the fit found to hold labels
+    clocks: dict[Any, Clock] = field(default_factory=dict)  # of the columns that held times in fit
 
     @staticmethod
     def of(parameters: Mapping[str, Any], columns: Sequence[Any]) -> Roles:
@@ -258,6 +261,11 @@ class Roles(Stored):
         )
 
     @property
+    def label_columns(self) -> list[Any]:
+        """The columns that place or describe a row, and so may hold labels or times."""
+        return list(dict.fromkeys([*self.descriptions, *self.names.get("adjust", ())]))
+
+    @property
     def leading_labels(self) -> list[str]:
         """What to call the columns of `numbers` in messages."""
         roles = [self.form, self.error_role, *self._extras]
@@ -305,7 +313,10 @@ class Roles(Stored):
     def stated(self, columns: Mapping[Any, Column], entry: int) -> tuple[StatedError, Array, Any]:
         """What turns one estimate's columns into `x` and sigma, and its two arguments."""
         role, names = self.error_role, (self.measured[entry], *self.error_names(entry))
-        given = np.array([columns[name].numbers() for name in names])
+        if role == "p_value":
+            given = np.array([columns[names[0]].numbers(), *columns[names[1]].p_values()])
+        else:
+            given = np.array([columns[name].numbers() for name in names])
         for line, bad, problem, fix in contradictions(role, "scale" in self, given):
             columns[names[line]].reject(bad, problem, fix)
         if role == "sd":
@@ -324,7 +335,22 @@ class Roles(Stored):
         for name in raters:
             columns[name].reject_written_numbers()
         errors = tuple(self.stated(columns, entry)[0] for entry in entries)
-        return replace(self, errors=errors, raters=raters)
+        clocks = {name: clock for name in self.label_columns if (clock := columns[name].clock)}
+        return replace(self, errors=errors, raters=raters, clocks=clocks)
+
+    def check_clocks(self, columns: Mapping[Any, Column]) -> None:
+        """Refuse durations in place of the fit's dates, and warn of a time zone lost or gained."""
+        for name in self.clocks.keys() & columns.keys():
+            fitted, given = self.clocks[name], columns[name].clock
+            if given is not None and (fitted == "durations") != (given == "durations"):
+                raise ValueError(
+                    f"Column {name!r} holds {given}, but held {fitted} in fit. Convert it in the "
+                    "same way."
+                )
+            if {fitted, given} == {"dates", "dates with a time zone"}:
+                with in_terms(Terms([f"column {name!r}"], self.named)):
+                    where = "this table" if given == "dates" else "the fitted table"
+                    Finding("time_zone", (0,), {"where": where}).warn()
 
     def counts(self, columns: Mapping[Any, Column]) -> tuple[Array, Array]:
         """As they stand, whatever the size of the sample."""

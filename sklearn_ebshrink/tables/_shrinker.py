@@ -19,7 +19,7 @@ from .._core.base.estimator import (
     fit_is_kept,
     mean_over_scored_rows,
 )
-from .._core.findings import in_terms
+from .._core.findings import calls_since_user, in_terms
 from .._core.mixtures.row_mixtures import lfsr_from
 from .._core.posteriors.methods import PosteriorMixin, has_posterior
 from .._core.posteriors.part import Request
@@ -40,6 +40,8 @@ from ._roles import PARAMETERS, Roles
 
 Name = Hashable | None
 Names = Name | Sequence[Hashable]
+# cross_val_predict, and what it runs in other processes. It checks no lengths before it indexes.
+_ROW_BY_ROW_CALLERS = {"cross_val_predict", "_fit_and_predict"}
 
 
 # scikit-learn's wrapper would give a new table's columns the names of the training table's.
@@ -180,6 +182,12 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     def _fit(self, X: Any) -> Any:
         """Return the rows or groups that were fitted."""
         roles = self._checked_roles(X)
+        if roles.is_grouped and _ROW_BY_ROW_CALLERS.intersection(calls_since_user()):
+            raise ValueError(
+                "cross_val_predict needs a result for each row, but with by= there is one for each "
+                "group. For each row's shrunk group mean from the other folds, use "
+                "ShrinkageEncoder().fit_transform(labels, values)."
+            )
         with self._fitting(), reporting(self.verbose):
             stage("Reading the table")
             n_rows = len(X) if _frames.is_dask(X) else 0
@@ -188,9 +196,7 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             if is_whole or n_rows <= _dask.SAMPLE_ROWS:
                 data, n_rows = _frames.in_memory(X, roles.columns + size_columns(X, roles)), 0
             elif roles.is_grouped:
-                roles = roles.fitted(
-                    _frames.read_columns(X._meta_nonempty, roles.names.get("adjust", ()))
-                )
+                roles = roles.fitted(_frames.read_columns(X._meta_nonempty, roles.label_columns))
                 data = _dask.aggregate(X, roles).compute()
             else:
                 data = _dask.sample(X, roles, n_rows)

@@ -11,7 +11,9 @@ from sklearn_ebshrink.exceptions import IgnoredColumnsWarning, NoSignalWarning
 
 NUMBERS = "size affected row threshold p_value missing least low high value doubt ratio meant"
 FIGURES = dict.fromkeys([*NUMBERS.split(), "share", "total", "extra", "used"], 1)
-FIGURES |= dict.fromkeys(["role", "other", "fix", "family", "hint", "name", "instead"], "it")
+FIGURES |= dict.fromkeys(
+    ["role", "other", "fix", "family", "hint", "name", "instead", "where"], "it"
+)
 CALLS = [(), ("estimate", "se"), *((role,) for role in findings._REMEDIES_BY_ROLE)]
 
 

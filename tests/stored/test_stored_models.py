@@ -189,7 +189,7 @@ def test_the_current_format_is_plain_state_and_whole(model, X):
     )
     (recorder := Recorder(data)).load()
     libraries = {module.partition(".")[0] for module in recorder.modules}
-    allowed = {"sklearn_ebshrink", "numpy", "builtins", "tests"}
+    allowed = {"sklearn_ebshrink", "numpy", "builtins", "datetime", "tests"}
     assert libraries <= allowed | (
         {"sklearn"} if isinstance(model, eb.RegressorShrinker) else set()
     )
@@ -203,6 +203,7 @@ def test_the_current_format_is_plain_state_and_whole(model, X):
     [
         pd.cut(np.arange(60), 6),
         pd.cut(pd.date_range("2020-01-01", periods=60, tz="UTC"), 6),
+        pd.cut(pd.date_range("2024-01-01", periods=60, freq="6D", tz="Europe/Berlin"), 6),
         pd.Categorical(pd.period_range("2020-01", periods=6, freq="M").repeat(10)),
     ],
 )
@@ -215,6 +216,22 @@ def test_labels_are_stored_without_pandas_objects(labels):
         assert {m.partition(".")[0] for m in recorder.modules} <= {"sklearn_ebshrink", "numpy"}
         assert_array_equal(reopened.transform(X), model.transform(X))
     assert_array_equal(copy.deepcopy(encoder).categories_, encoder.categories_)
+
+
+def test_intervals_whose_zone_was_stored_as_offsets():
+    model = pickle.loads(read(FOLDER / "format-3" / "intervals-of-zoned-dates.pickle"))["model"]
+    days = pd.Series(pd.date_range("2024-01-01", periods=120, freq="3D", tz="Europe/Berlin"))
+    X, y = pd.cut(days, 6).to_frame("c"), np.arange(120) // 20 + np.cos(np.arange(120))
+    assert_allclose(model.transform(X), clone(model).fit(X, y).transform(X), atol=0.02)
+
+
+def test_labels_pass_through_skops():
+    skops = pytest.importorskip("skops.io")
+    X = pd.DataFrame({"bin": pd.cut(np.arange(60), 6)})
+    model = eb.ShrinkageEncoder().fit(X, np.arange(60) // 10 + np.cos(np.arange(60)))
+    data = skops.dumps(model)
+    opened = skops.loads(data, trusted=skops.get_untrusted_types(data=data))
+    assert_array_equal(opened.transform(X), model.transform(X))
 
 
 @pytest.mark.parametrize("name", ["AutoShrinker", "CountNPMLE", "table-with-a-missing-covariate"])

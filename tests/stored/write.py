@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
@@ -167,6 +167,53 @@ def named_cases():
         yield f"table with {name}", eb.TableShrinker(**roles), table
     labels = np.array([*"abcdefg", None], dtype=object)[np.arange(80) % 8, np.newaxis]
     yield "labels", eb.ShrinkageEncoder().fit(labels, x[:80] + np.arange(80) % 8), labels
+    yield from related_cases()
+
+
+def related_cases():
+    """Each likelihood with related rows, and columns of dates.
+
+    The last rows have no data, so the outputs hold forecasts and new levels too.
+    """
+    random = np.random.default_rng(1)
+    group, period = np.divmod(np.arange(126), 6)
+    mu = np.cos(group // 3) + random.normal(0, 0.3, (21, 6)).cumsum(axis=1).ravel()
+    sigma, size = random.uniform(0.3, 1, 126), random.integers(5, 60, 126)
+    count = random.binomial(size, special.expit(mu - 1)).astype(float)
+    table = {"x": random.normal(mu, sigma), "s": sigma, "n": size, "k": count, "rate": count / size}
+    table["error"] = np.sqrt(table["rate"] * (1 - table["rate"]) / size)
+    table |= {"hidden": np.where(count > 2, count, np.nan), "won": 1.0 * (table["x"] > 0)}
+    table["p"] = np.maximum(2 * stats.norm.sf(abs(table["x"]) / sigma), 0.001).round(3)
+    table |= {"mean": random.normal(mu, 2 / np.sqrt(size)), "sd": random.gamma(50, 0.04, 126)}
+    for name in ("x", "k", "rate", "won", "mean"):
+        table[name][-8:] = np.nan
+    table |= {"g": group, "region": group // 3, "sham": np.arange(126) * 5 % 7, "z": np.cos(size)}
+    table |= {"day": np.datetime64("2024-01-01") + period, "when": np.arange(126.0)}
+    table["start"] = np.datetime64("2024-01-01") + group
+    estimates, in_regions = {"estimate": "x", "se": "s"}, {"by": "g", "groups": "region"}
+    for name, roles in {
+        "dated series": estimates | {"series": "g", "time": "day"},
+        "one series": estimates | {"time": "when"},
+        "dates as groups": estimates | {"groups": "start", "covariates": ["day", "z"]},
+        "unrelated groups": estimates | {"groups": "sham"},
+        "groups and degrees of freedom": estimates | {"groups": "g", "df": 5.0},
+        "groups and a kernel": estimates | {"groups": "g", "shrinker": eb.NEST(0.8, 0.5)},
+        "groups of means": {"estimate": "mean", "sd": "sd", "n": "n", "groups": "g"},
+        "groups of rates": {"estimate": "rate", "se": "error", "n": "n", "groups": "g"},
+        "groups of events": {"events": "k", "exposure": "n", "groups": ["g", "region"]},
+        "groups of hidden counts": {
+            "successes": "hidden",
+            "trials": "n",
+            "suppressed": (0, 2),
+            "groups": "g",
+        },
+        "groups of raw rows": {"values": "x"} | in_regions,
+        "groups of binary rows": {"values": "won"} | in_regions,
+        "adjusted binary rows": {"values": "won", "by": "g", "adjust": "z"},
+        "adjusted rows in groups": {"values": "x", "adjust": ["z", "day"]} | in_regions,
+        "floored p-values": {"estimate": "x", "p_value": "p"},
+    }.items():
+        yield f"table with {name}", eb.TableShrinker(**roles), table
 
 
 def write_named_cases(folder):

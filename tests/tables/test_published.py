@@ -406,3 +406,50 @@ def test_a_level_whose_counts_are_all_hidden_may_have_any_lower_rate():
     table["k"] = table.k.where(table.k > 10)
     result = eb.shrink(table, events="k", exposure="n", covariates="g", suppressed=(0, 10))
     assert min(covered(result[level == k], mu[level == k]) for k in range(3)) > 0.86
+
+
+def strong_effects():
+    random = np.random.default_rng(0)
+    mu, se = random.normal(0, 6, 600), random.uniform(0.5, 1.5, 600)
+    x = random.normal(mu, se)
+    return pd.DataFrame({"x": x.round(2), "p": 2 * stats.norm.sf(abs(x) / se), "mu": mu})
+
+
+def floored_but_for_one(p):
+    return p.clip(0.001).round(3).mask(p.index == abs(p - 0.0004).idxmin(), 0.0004)
+
+
+def written_with_a_limit(p):
+    return p.round(3).astype(str).mask(p < 0.001, "<0.001")
+
+
+def stars(p):
+    return np.select([p < 0.001, p < 0.01, p < 0.05], [0.001, 0.01, 0.05], p.round(2).clip(0.06))
+
+
+@pytest.mark.parametrize("publish", [floored_but_for_one, written_with_a_limit, stars])
+def test_p_values_that_are_limits(publish):
+    table = strong_effects()
+    with pytest.warns(NoiseModelWarning) as caught:
+        result = eb.shrink(table.assign(p=publish(table.p)), estimate="x", p_value="p")
+    assert "too small or too rounded" in str(caught[0].message)
+    assert covered(result, table.mu) > 0.86
+    assert mse(result.shrunk, table.mu) < 1.1 * mse(table.x, table.mu)
+
+
+def test_a_written_limit_in_an_array_is_a_pile():
+    table = strong_effects()
+    with pytest.warns(NoiseModelWarning):
+        written = with_standard_errors(table.x, p_value=written_with_a_limit(table.p))
+    with pytest.warns(NoiseModelWarning):
+        piled = with_standard_errors(table.x, p_value=table.p.round(3).clip(0.001))
+    is_under = table.p < 0.001
+    assert_allclose(written[is_under], piled[is_under], rtol=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("values", ["y", "won"])
+def test_survey_weights_have_no_unit(values, unit):
+    table, roles = raw_rows(), {"values": values, "by": "g", "weights": "w"}
+    result = eb.shrink(table.assign(w=unit * table.w), **roles)
+    assert_allclose(result[RESULTS], eb.shrink(table, **roles)[RESULTS], rtol=1e-5)

@@ -70,11 +70,12 @@ class GroupMoments:
             np.bincount(group, squares, n_groups).astype(float),
         )
 
-    def effective(self, squared_weights: Array) -> GroupMoments:
-        """The same means and variances, at Kish's effective sizes for survey weights."""
-        share = np.divide(
-            self.count, squared_weights, out=np.zeros(len(self.mean)), where=self.count > 0
-        )
+    def effective(self, mean_weight: Array) -> GroupMoments:
+        """Return the same means and variances at Kish's effective sizes, ``sum(w)**2 / sum(w**2)``.
+
+        `mean_weight` is ``sum(w**2) / sum(w)``, for each group's survey weights ``w``.
+        """
+        share = np.divide(1, mean_weight, out=np.zeros(len(self.mean)), where=self.count > 0)
         count = snapped(share * self.count)
         return GroupMoments(count, self.mean, share * self.squares * (count > 1))
 

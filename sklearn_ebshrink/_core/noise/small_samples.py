@@ -16,6 +16,8 @@ AMPLE_SIZE = 30
 _HURDLE = 4.0
 # Fewer rows show no slope. Fewer without a standard error, or a lesser share, may be mere gaps.
 _LEAST_ROWS, _LEAST_SHARE = 10, 0.05
+# The variance of a log ratio, times the events in one arm: about 1 + the ratio of the arms' events.
+_EVENT_MULTIPLES = (0.8, 6.0)
 
 
 def looks_like_sizes(sizes: Array, sigma: Array, is_named_so: bool) -> bool:
@@ -41,7 +43,28 @@ def looks_like_sizes(sizes: Array, sigma: Array, is_named_so: bool) -> bool:
     residuals -= np.average(residuals, weights=1 / variance)
     # Twice the log likelihood ratio, against sigmas that have nothing to do with the sizes.
     gain = np.sum(1 + np.log(log_sigma.var() / variance) - residuals**2 / variance)
-    return bool(gain > (-1 if is_named_so else 1) * _HURDLE**2)
+    if is_named_so:
+        return bool(gain > -(_HURDLE**2))
+    return bool(gain > _HURDLE**2) and not _may_count_events(
+        log_sizes, log_sigma, residuals, variance
+    )
+
+
+def _may_count_events(
+    log_sizes: Array, log_sigma: Array, residuals: Array, variance: Array
+) -> bool:
+    """Whether sigma is as well explained by a formula such as ``1 / a + 1 / c`` in these counts.
+
+    The log of a rate or of a ratio has such a variance, a small multiple of one over its events.
+    Unlike a sample's own spread, it is no noisier where they are few. `residuals` and `variance`
+    are those of log sigma if the counts are sample sizes.
+    """
+    log_multiples = 2 * log_sigma + log_sizes
+    least, most = np.log(_EVENT_MULTIPLES)
+    if not least < np.median(log_multiples) < most:
+        return False
+    gain = np.sum(1 + np.log((log_multiples / 2).var() / variance) - residuals**2 / variance)
+    return bool(gain < _HURDLE)
 
 
 def _is_known_formula(log_sizes: Array, log_sigma: Array) -> bool:

@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 from ..._stored import Stored
 from ..data.sampling import SUMMARY_ROWS, even_quantiles, spaced_positions
 from ..utils.arrays import Array, Mask
+from .p_values import EXACT, OVER, UNDER, PValueLimits
 
 # Numbers with more significant digits count as unrounded. Single precision keeps this many, and
 # holds them to this share.
@@ -20,9 +21,6 @@ _MAX_DIGITS, _SINGLE_PRECISION = 5, 2e-7
 _LARGEST_RANGE = 4.0
 # A statistic may fall this share short of its threshold: a p-value of 0.054 prints as 0.05.
 _TEST_SLACK = 0.02
-# The least p-value stands for all below it, as "<0.001" does, if this many rows have it, and this
-# many times as many as have the next.
-_LEAST_AT_FLOOR, _FLOOR_PILE = 4, 2
 # Floats lose their digits soon after this.
 _TINY = 1e-300
 # An estimate that is rounded apart from its limits may lie this share of their width outside.
@@ -87,24 +85,26 @@ class StatedError(Stored):
     is_log: bool
     roundings: tuple[Rounding, ...]
     least_p_value: float  # one of zero is under this
-    is_floored: bool  # whether one that equals it is too
+    limits: PValueLimits
     sigmas: Array | None = None  # quantiles of those that are known well
 
     @staticmethod
     def of(kind: str, level: float, is_log: bool, columns: Array, df: Any) -> StatedError:
-        """`columns` has a line for the estimates, and then one for each stated column."""
+        """`columns` has a line for the estimates, and then one for each stated column.
+
+        P-values are followed by a line of the sides that :func:`split_signs` gives.
+        """
         least = float(np.min(columns[1], where=columns[1] > 0, initial=1))
-        _, counts = np.unique(columns[1] if kind == "p_value" else [], return_counts=True)
-        is_floored = len(counts) > 1 and counts[0] >= max(_LEAST_AT_FLOOR, _FLOOR_PILE * counts[1])
-        is_floored = bool(is_floored and not (columns[1] == 0).any())
+        limits = PValueLimits.of(*columns[1:]) if kind == "p_value" else PValueLimits()
         if (n_rows := columns.shape[1]) > SUMMARY_ROWS:
             rows = spaced_positions(n_rows, SUMMARY_ROWS)
             columns, df = columns[:, rows], None if df is None else df[rows]
-        stated = StatedError(
-            kind, level, is_log, tuple(map(Rounding.of, columns)), least, is_floored
-        )
-        sigma, _, _, is_open = stated._sigmas(columns, df)
-        known = sigma[~is_open & np.isfinite(sigma)]
+        roundings = tuple(map(Rounding.of, columns[:2] if kind == "p_value" else columns))
+        stated = StatedError(kind, level, is_log, roundings, least, limits)
+        sigma, least_sigma, most_sigma, is_open = stated._sigmas(columns, df)
+        # A p-value between two limits is no exact one, but it tells the size of sigma.
+        is_known = ~is_open | ((sigma > 0) & (most_sigma <= _LARGEST_RANGE * least_sigma))
+        known = sigma[is_known & np.isfinite(sigma)]
         return replace(stated, sigmas=even_quantiles(known) if len(known) else None)
 
     def __call__(self, columns: Array, df: Any) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ class StatedError(Stored):
     def could_pass(self, p_value: float, columns: Array, df: Any) -> Mask:
         """Whether each row may have a p-value under this one. A missing row may."""
         if self.kind == "p_value":
-            statistic = critical_value(self.roundings[1].range(columns[1])[0].clip(0), df)
+            statistic = critical_value(self._p_value_range(*columns[1:])[1], df)
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 statistic = self._sizes(columns[0])[1] / self._errors(columns, df)[1]
@@ -162,6 +162,7 @@ class StatedError(Stored):
         sigma, least, most = self._errors(columns, df)
         if self.kind == "p_value":
             is_open = (most > _LARGEST_RANGE * least) | (sigma == 0) | (most == np.inf)
+            is_open |= self.limits.sides(*columns[1:]) != EXACT
         else:  # no width, in a table that is rounded
             is_open = (sigma == 0) & (most > 0)
         return sigma, least, most, is_open & ~np.isnan(columns).any(axis=0)
@@ -169,24 +170,32 @@ class StatedError(Stored):
     def _errors(self, columns: Array, df: Any) -> Array:
         """Sigma, and the least and the most that rounding allows."""
         x, *stated = columns
+        if self.kind == "p_value":
+            return self._from_p_values(x, self._p_value_range(*stated), df)
         # Each has three lines too: as it is given, and the least and the most that it may be.
         first, *rest = (
             np.array([each, *rounding.range(each)])
             for each, rounding in zip(stated, self.roundings[1:], strict=True)
         )
         with np.errstate(divide="ignore", invalid="ignore"):
-            if self.kind == "p_value":
-                return self._from_p_values(x, first, df)
             width = self._half_width(x, first, *rest) if rest else first.clip(0)
         if self.kind in ("se", "variance"):
             return np.sqrt(width) if self.kind == "variance" else width
         return width / critical_value(1 - self.level, df)
 
+    def _p_value_range(self, p_values: Array, written_sides: Array) -> Array:
+        """Return the p-values, and the least and the most that their rounding or limit allows."""
+        sides = self.limits.sides(p_values, written_sides)
+        least, most = self.roundings[1].range(p_values)
+        least = np.where(sides == UNDER, self.limits.next_lower(p_values), least)
+        most = np.select([sides == OVER, most == 0], [1.0, self.least_p_value], most)
+        middle = np.where(sides == EXACT, p_values, np.sqrt(least.clip(0) * most))
+        return np.array([middle, least, most.clip(_TINY)]).clip(0, 1)
+
     def _from_p_values(self, x: Array, p_values: Array, df: Any) -> Array:
-        p_values[:2, self.is_floored & (p_values[0] == self.least_p_value)] = 0
-        p_values[2] = np.where(p_values[2] == 0, self.least_p_value, p_values[2]).clip(_TINY)
         sizes = np.array([np.abs(self._scaled(x)), *self._sizes(x)])
-        errors = sizes / critical_value(p_values.clip(0, 1), df)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = sizes / critical_value(p_values, df)
         errors[2, sizes[2] == 0] = np.inf  # an estimate of exactly zero tells no scale
         unknown = np.array([[np.inf], [0], [np.inf]])
         return np.where((sizes == 0) & (p_values >= 1), unknown, errors)

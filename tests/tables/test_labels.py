@@ -1,0 +1,174 @@
+"""A label is known again in any kind of table, and after a pickle."""
+
+import datetime
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_ebshrink as eb
+from sklearn_ebshrink.exceptions import NoiseModelWarning
+
+N_LEVELS = 8
+LEVEL = np.arange(120) % N_LEVELS
+RANDOM = np.random.default_rng(0)
+TRUTH = 3 * RANDOM.normal(size=N_LEVELS)[LEVEL]
+FITTED, LATER = RANDOM.normal(TRUTH), RANDOM.normal(TRUTH)
+QUICK = {"estimate": "x", "se": "se", "shrinker": eb.FayHerriot()}
+# These cross the start of summer time.
+DAYS = pd.date_range("2024-03-27", periods=N_LEVELS)
+ZONED = DAYS.tz_localize("Europe/Berlin")
+LABELS = {
+    "text": pd.Index(list("abcdefgh")),
+    "whole numbers": pd.Index(range(0, 80, 10)),
+    "categories": pd.CategoricalIndex(list("abcdefgh")),
+    "ordered categories": pd.CategoricalIndex(range(N_LEVELS), ordered=True),
+    "dates": DAYS,
+    "zoned dates": ZONED,
+    "durations": DAYS - DAYS[0],
+    "periods": pd.period_range("2020-01", periods=N_LEVELS, freq="M"),
+    "intervals": pd.interval_range(0, N_LEVELS),
+    "bins": pd.cut(np.arange(N_LEVELS), N_LEVELS),
+    "bins of zoned dates": pd.cut(ZONED, N_LEVELS),
+}
+FRAMES = {
+    "pandas": lambda table: table,
+    "pandas categories": lambda table: table.astype({"label": "category"}),
+    "pandas objects": lambda table: table.astype({"label": object}),
+    "pandas on Arrow": lambda table: pa.table(table).to_pandas(types_mapper=pd.ArrowDtype),
+    "pyarrow": pa.table,
+    "polars": pl.from_pandas,
+    "lists": lambda table: table.to_dict("list"),
+    "series": lambda table: dict(table.items()),
+    "Arrow arrays": lambda table: {name: pa.array(column) for name, column in table.items()},
+}
+
+
+def table_of(x, labels):
+    return pd.DataFrame({"x": x, "se": 1.0, "label": labels[LEVEL]})
+
+
+def frames_of(table):
+    """Each kind that can hold these labels. Before version 2, polars loses pandas' own types."""
+    is_pandas_own = isinstance(table.label[0], pd.Period | pd.Interval)
+    lacks_polars = is_pandas_own and not hasattr(pl, "Extension")
+    return [make(table) for name, make in FRAMES.items() if not (name == "polars" and lacks_polars)]
+
+
+def reopened(model):
+    return pickle.loads(pickle.dumps(model))
+
+
+@pytest.mark.parametrize("role", ["groups", "adjust"])
+@pytest.mark.parametrize("kind", LABELS)
+def test_any_label_in_any_frame_gives_the_results_of_plain_text(kind, role):
+    def model():
+        if role == "groups":
+            return eb.TableShrinker(**QUICK, groups="label")
+        return eb.TableShrinker(values="x", by="se", adjust="label", shrinker=eb.FayHerriot())
+
+    def table(x, labels):
+        plain = table_of(x, labels)
+        if role == "groups":
+            return plain
+        # Only categories are labels in adjust=, and groups must differ in theirs for that to show.
+        group = (LEVEL + np.arange(120) // 40) % 6
+        return plain.assign(x=x + group, se=group).astype({"label": "category"})
+
+    expected = model().fit(table(FITTED, LABELS["text"])).predict(table(LATER, LABELS["text"]))
+    fitted = frames_of(table(FITTED, LABELS[kind]))
+    for first in fitted if role == "groups" else fitted[:1]:
+        fit = reopened(model().fit(first))
+        for later in frames_of(table(LATER, LABELS[kind])):
+            assert_allclose(fit.predict(later), expected, err_msg=f"{first!r} and {later!r}")
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_any_label_in_any_frame_forms_the_same_groups(kind):
+    for frame in frames_of(table_of(FITTED, LABELS[kind])):
+        result = eb.shrink(frame, values="x", by="label", shrinker=eb.FayHerriot())
+        assert_allclose(np.asarray(result["raw"]), pd.Series(FITTED).groupby(LEVEL).mean())
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_the_encoder_knows_any_label_again(kind):
+    table = table_of(FITTED, LABELS[kind])[["label"]]
+    frames = [each for each in frames_of(table) if not isinstance(each, dict)]
+    expected = eb.ShrinkageEncoder(smooth=1.0).fit(LEVEL[:, None], FITTED).transform(LEVEL[:, None])
+    for first in frames:
+        fit = reopened(eb.ShrinkageEncoder(smooth=1.0).fit(first, FITTED))
+        for later in frames:
+            assert_allclose(fit.transform(later), expected, err_msg=f"{first!r} and {later!r}")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [lambda days: days.date, lambda days: days.astype(str), lambda days: days.to_period()],
+)
+def test_days_may_come_in_another_type(convert):
+    model = eb.TableShrinker(**QUICK, groups="label").fit(table_of(FITTED, DAYS))
+    expected = model.predict(table_of(LATER, DAYS))
+    assert_allclose(model.predict(table_of(LATER, convert(DAYS))), expected)
+    converted = eb.TableShrinker(**QUICK, groups="label").fit(table_of(FITTED, convert(DAYS)))
+    assert_allclose(converted.predict(table_of(LATER, DAYS)), expected)
+
+
+@pytest.mark.parametrize("labels", [DAYS.strftime("%m/%d/%Y"), DAYS.day])
+def test_days_in_a_type_that_cannot_be_read_are_no_new_levels(labels):
+    model = eb.TableShrinker(**QUICK, groups="label").fit(table_of(FITTED, DAYS))
+    with pytest.raises(ValueError, match="of another type"):
+        model.predict(table_of(LATER, labels))
+
+
+@pytest.mark.parametrize("role", ["groups", "time", "covariates"])
+def test_a_change_of_clock_is_not_silent(role):
+    model = eb.TableShrinker(**QUICK, **{role: "label"}).fit(table_of(FITTED, ZONED))
+    expected = model.predict(table_of(LATER, ZONED))
+    assert_allclose(model.predict(table_of(LATER, ZONED.tz_convert("Asia/Tokyo"))), expected)
+    with pytest.warns(NoiseModelWarning, match="'label' has no time zone in this table"):
+        in_utc = model.predict(table_of(LATER, ZONED.tz_convert(None)))
+    assert_allclose(in_utc, expected)
+    with pytest.raises(ValueError, match="holds durations, but held dates with a time zone"):
+        model.predict(table_of(LATER, LABELS["durations"]))
+    model.fit(table_of(FITTED, DAYS)).predict(table_of(LATER, DAYS.tz_localize(datetime.UTC)))
+    with pytest.warns(NoiseModelWarning, match="no time zone in the fitted table"):
+        model.predict(table_of(LATER, ZONED))
+
+
+def test_categories_that_were_read_from_parquet_into_arrow():
+    table, file = table_of(FITTED, LABELS["categories"]), io.BytesIO()
+    table.to_parquet(file)
+    result = eb.shrink(pd.read_parquet(file, dtype_backend="pyarrow"), values="x", by="label")
+    assert_allclose(result.shrunk, eb.shrink(table, values="x", by="label").shrunk)
+
+
+TEXTS = pa.array(LABELS["text"][LEVEL].tolist())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [TEXTS.cast(pa.string_view()), TEXTS.cast(pa.binary_view()), pc.run_end_encode(TEXTS)],
+    ids=lambda labels: str(labels.type),
+)
+def test_rare_arrow_types(labels):
+    expected = eb.shrink({"x": FITTED, "label": LEVEL}, values="x", by="label")["shrunk"]
+    table = pa.table({"x": FITTED, "label": labels})
+    in_pandas = table.to_pandas(types_mapper=pd.ArrowDtype)
+    for frame in (table, in_pandas, dict(in_pandas.items()), {"x": FITTED, "label": labels}):
+        assert_allclose(np.asarray(eb.shrink(frame, values="x", by="label")["shrunk"]), expected)
+
+
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="polars is too old")
+def test_integers_that_are_too_wide_for_numpy():
+    expected = eb.shrink({"x": LEVEL + FITTED.round(), "label": LEVEL}, values="x", by="label")
+    columns = {"x": LEVEL + FITTED.round(), "label": [2**100 + int(each) for each in LEVEL]}
+    table = pl.DataFrame(
+        {n: pl.Series([*map(int, c)], dtype=pl.Int128) for n, c in columns.items()}
+    )
+    assert_allclose(eb.shrink(table, values="x", by="label")["shrunk"], expected["shrunk"])
