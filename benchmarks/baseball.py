@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LinearRegression
 
 import sklearn_ebshrink as eb
+from sklearn_ebshrink.metrics import relative_tse
 
 from .common import (
     parse_runs,
@@ -80,6 +82,15 @@ def weinstein_lines(table: pd.DataFrame) -> Iterator[list[str]]:
                 relative_error(model, split_ties(part, TIE_ORDERS[name])) for part in subsets(table)
             ]
             yield ["The same, ties split", *beside(ours, published)]
+    ours = [regression_error(part) for part in subsets(table)]
+    yield ["Weighted least squares, at-bats", *beside(ours, [0.537, 0.087, 0.290])]
+
+
+def regression_error(table: pd.DataFrame) -> float:
+    """Return the error of a line in at-bats by weighted least squares, or total shrinkage."""
+    at_bats = table[["at_bats"]]
+    line = LinearRegression().fit(at_bats, table.x, table.sigma**-2).predict(at_bats)
+    return relative_tse(table.x_test, line, sigma_test=table.sigma_test, x=table.x)
 
 
 def npmle_lines(table: pd.DataFrame) -> Iterator[list[str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.data.rows import Rows
+from .._core.data.table import NORMAL_LAYOUT, InputTable
 from .._core.likelihoods.base import Training
 from .._core.regression.least_squares import Plane
 from .._core.utils.arrays import Array
@@ -38,12 +39,7 @@ class Direction(Stored):
     def best_for(groups: SigmaGroups, gamma: float) -> Direction:
         """The minimax direction with the least bound on the Bayes risk: Tan's (2.5) and (2.6)."""
         count, variance = groups.count[::-1], groups.variance[::-1]
-        importance = variance**2 / (variance + gamma)
-        # The cap if the noisiest k groups share it. The first that spares the next group holds.
-        caps = (np.cumsum(count) - 2) / np.cumsum(count / importance)
-        return Direction(
-            gamma, max(float(caps[np.argmax(caps > np.append(importance[1:], -np.inf))]), 0)
-        )
+        return Direction(gamma, _best_cap(count, variance**2 / (variance + gamma)))
 
     def __call__(self, variance: Array) -> Array:
         if self.gamma is None:
@@ -70,14 +66,57 @@ class MinimaxRule(Stored):
         return self.plane(covariates)
 
 
+@dataclass(frozen=True, eq=False)
+class OwnVarianceRule(Stored):
+    """A :class:`MinimaxRule` in which each row has its own gamma, as its first covariate."""
+
+    plane: Plane  # of the other covariates
+    gamma_unit: float  # the user's variance per standard one
+    cap: float
+    strength: float
+
+    @staticmethod
+    def fit(rows: Rows, plane: Plane, gamma_unit: float, magnitude: float) -> OwnVarianceRule:
+        """Return Tan's rule for a diagonal prior variance, from section 2 of his paper."""
+        rule, variance = OwnVarianceRule(plane, gamma_unit, np.inf, 0.0), rows.sigma**2
+        importance = np.sort(variance * rule.direction(rows))[::-1]
+        rule = replace(rule, cap=_best_cap(np.ones(len(rows)), importance))
+        squares = np.maximum(
+            (rows.x - rule.center(rows.covariates)) ** 2, _SQUARES_FLOOR * variance
+        )
+        factor = _stein_factor(rows.weights, variance, rule.direction(rows), squares)
+        return replace(rule, strength=magnitude * factor)
+
+    def direction(self, rows: Rows) -> Array:
+        variance, gamma = rows.sigma**2, rows.covariates[:, 0] / self.gamma_unit
+        return np.minimum(variance / (variance + gamma), self.cap / variance)
+
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        slope = -np.minimum(self.strength * self.direction(rows), 1)
+        return slope * (rows.x - self.center(rows.covariates)), slope
+
+    def center(self, covariates: Array) -> Array:
+        return self.plane(covariates[:, 1:])
+
+
+def _best_cap(count: Array, importance: Array) -> float:
+    """Return the cap of a :class:`Direction`, given groups by falling ``d**2 / (d + gamma)``."""
+    # The cap if the first k groups share it. The first that spares the next group holds.
+    caps = (np.cumsum(count) - 2) / np.cumsum(count / importance)
+    return max(float(caps[np.argmax(caps > np.append(importance[1:], -np.inf))]), 0)
+
+
 def unit_strength(residuals: SigmaGroups, direction: Direction) -> float:
-    """Stein's factor ``c / sum(a**2 * r**2)``: the strength at a magnitude of one."""
-    a = direction(residuals.variance)
-    reach = residuals.variance * a
-    allowed = residuals.count @ reach - 2 * reach.max()
-    if allowed <= 0:
-        return 0.0
-    return float(allowed / (a**2 @ _squares(residuals)))
+    """Return the strength at a magnitude of one."""
+    variance = residuals.variance
+    return _stein_factor(residuals.count, variance, direction(variance), _squares(residuals))
+
+
+def _stein_factor(count: Array, variance: Array, direction: Array, squares: Array) -> float:
+    """Return ``c / sum(a**2 * r**2)``, where ``c = sum(d * a) - 2 * max(d * a)``, or else zero."""
+    reach = variance * direction
+    allowed = count @ reach - 2 * reach.max()
+    return float(allowed / (direction**2 @ squares)) if allowed > 0 else 0.0
 
 
 def best_magnitude(residuals: SigmaGroups, direction: Direction) -> float:
@@ -119,9 +158,10 @@ class MinimaxBayes(BaseShrinker):
     ----------
     prior_mean : float, default=0.0
         The prior mean, or its intercept if `prior_coef` is given.
-    prior_variance : float, default=0.0
+    prior_variance : float or "column", default=0.0
         The prior variance, in squared units of `x`. It sets how shrinkage is shared between
-        precise and noisy rows; the data set the overall amount.
+        precise and noisy rows; the data set the overall amount. With "column", each row has its
+        own in column 2 of `X`, and any covariates come after it.
     prior_coef : array-like of shape (n_covariates,), default=None
         Coefficients of the covariates in the prior mean. For a prior mean of each row's own,
         pass it as a covariate and use ``[1]``.
@@ -152,12 +192,12 @@ class MinimaxBayes(BaseShrinker):
     array([ 1.75, -1.75,  1.75,  1.75])
     """
 
-    rule_: RescaledRule[MinimaxRule]
+    rule_: RescaledRule[MinimaxRule | OwnVarianceRule]
 
     def __init__(
         self,
         prior_mean: float = 0.0,
-        prior_variance: float = 0.0,
+        prior_variance: float | str = 0.0,
         *,
         prior_coef: ArrayLike | None = None,
         direction: str = "tan",
@@ -171,26 +211,57 @@ class MinimaxBayes(BaseShrinker):
 
     @property
     def _uses_covariates(self) -> bool:
-        return self.prior_coef is not None
+        return self.prior_coef is not None or self._has_variance_column
+
+    @property
+    def _has_variance_column(self) -> bool:
+        return isinstance(self.prior_variance, str) and self.prior_variance == "column"
+
+    @property
+    def _layout(self) -> str:  # type: ignore[override]
+        return NORMAL_LAYOUT + " Column 2 holds the prior variances." * self._has_variance_column
+
+    def _rows(self, table: InputTable) -> Rows:
+        if self._has_variance_column and table.values.shape[1] > 2:
+            table.reject_negative(2, self._layout)
+        return super()._rows(table)
 
     def _origin(self) -> float:
         check_number("prior_mean", self.prior_mean)
         return self.prior_mean
 
-    def _fit_rule(self, data: Training) -> MinimaxRule:
-        check_number("prior_variance", self.prior_variance, at_least=0)
+    def _fit_rule(self, data: Training) -> MinimaxRule | OwnVarianceRule:
         check_option("direction", self.direction, ("tan", "berger"))
         check_number("magnitude", self.magnitude, at_least=0, at_most=2)
-        coef = self._checked_coef(data.rows.covariates.shape[1])
-        plane = Plane(0.0, np.zeros(len(coef)), coef / data.units.scale)
-        residuals = SigmaGroups.of(plane.residuals(data.rows))
+        rows, unit = data.rows, data.units.scale**2
+        coef = self._checked_coef(self._count_covariates(rows)) / data.units.scale
+        if self._has_variance_column and self.direction == "tan":
+            own = OwnVarianceRule.fit(rows, _through_origin(coef), unit, self.magnitude)
+            self.collapsed_ = bool((own.shift(rows)[1] == -1).all())
+            return own
+        # Berger's direction has no use for a column of variances.
+        plane = _through_origin(np.append(np.zeros(int(self._has_variance_column)), coef))
+        residuals = SigmaGroups.of(plane.residuals(rows))
         if self.direction == "tan":
-            direction = Direction.best_for(residuals, self.prior_variance / data.units.scale**2)
+            direction = Direction.best_for(residuals, float(self.prior_variance) / unit)
         else:
             direction = Direction(None, 1.0)
         rule = MinimaxRule(plane, direction, self.magnitude * unit_strength(residuals, direction))
         self.collapsed_ = not rule.kept(residuals.variance).any()
         return rule
+
+    def _count_covariates(self, rows: Rows) -> int:
+        """Check `prior_variance`, and return how many columns are left for `prior_coef`."""
+        if not isinstance(self.prior_variance, str):
+            check_number("prior_variance", self.prior_variance, at_least=0)
+            return rows.covariates.shape[1]
+        if not self._has_variance_column:
+            raise ValueError(
+                f'prior_variance must be a number or "column"; got {self.prior_variance!r}.'
+            )
+        if not rows.covariates.shape[1]:
+            raise ValueError('prior_variance="column" needs the prior variances in column 2 of X.')
+        return rows.covariates.shape[1] - 1
 
     def _checked_coef(self, n_covariates: int) -> Array:
         coef = np.asarray([] if self.prior_coef is None else self.prior_coef)
@@ -204,3 +275,7 @@ class MinimaxBayes(BaseShrinker):
                 f"covariates; got {self.prior_coef!r}."
             )
         return coef.astype(float)
+
+
+def _through_origin(coef: Array) -> Plane:
+    return Plane(0.0, np.zeros(len(coef)), coef)

@@ -62,6 +62,45 @@ def test_minimax_bayes():
     assert_allclose(shrink(eb.MinimaxBayes(direction="berger"), X), berger)
 
 
+def least_risk_direction(d, gamma):
+    """Tan's problem, solved numerically: the least sum((d + gamma) * a**2) for a given c(D, A)."""
+    limits = {"type": "ineq", "fun": lambda a: d @ a - 2 * d * a - 1}
+    options = {"ftol": 1e-15, "maxiter": 500}
+    return minimize(lambda a: (d + gamma) @ a**2, 1 / d, constraints=limits, options=options).x
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_minimax_bayes_with_a_prior_variance_for_each_row(seed):
+    random = np.random.default_rng(seed)
+    d, gamma, z = random.lognormal(size=(3, 15))
+    y = random.normal(0, np.sqrt(d + gamma))
+    a = least_risk_direction(d, gamma)
+    expected = 1 + 3 * z + np.maximum(1 - 1.5 * a / np.sum(a**2 * y**2), 0) * y
+    model = eb.MinimaxBayes(1, "column", prior_coef=[3], magnitude=1.5)
+    X = np.column_stack([1 + 3 * z + y, np.sqrt(d), gamma, z])
+    assert_allclose(shrink(model, X), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("direction", ["tan", "berger"])
+def test_a_column_of_equal_prior_variances_is_that_number(direction):
+    X, _ = sample(40)
+    column = eb.MinimaxBayes(1, "column", direction=direction)
+    expected = shrink(eb.MinimaxBayes(1, 2.5, direction=direction), X)
+    assert_allclose(shrink(column, np.column_stack([X, np.full(40, 2.5)])), expected)
+
+
+def test_a_bad_column_of_prior_variances():
+    X, model = sample(40)[0], eb.MinimaxBayes(prior_variance="column")
+    with pytest.raises(ValueError, match="needs the prior variances in column 2"):
+        model.fit(X)
+    with pytest.raises(ValueError, match="Column 2 holds the prior variances"):
+        model.fit(np.column_stack([X, np.linspace(-1, 1, 40)]))
+    with pytest.raises(ValueError, match="reads a column of its own"):
+        eb.AutoShrinker([model]).fit(np.column_stack([X, np.linspace(0, 1, 40)]))
+    with pytest.raises(ValueError, match='a number or "column"'):
+        eb.MinimaxBayes(prior_variance="auto").fit(X)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_steinized_magnitude_minimises_sure(seed):
     random = np.random.default_rng(seed)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sklearn_ebshrink as eb
-from benchmarks.baseball import TAN_METHODS, split_ties, subsets
+from benchmarks.baseball import TAN_METHODS, regression_error, split_ties, subsets
 from benchmarks.common import relative_error
 
 
@@ -28,6 +28,11 @@ def test_baseball_without_covariates(real_data, model, tie_order, expected):
     parts = subsets(real_data("baseball2005"))
     errors = [relative_error(model, split_ties(part, tie_order)) for part in parts]
     assert_allclose(errors, expected, atol=0.002)
+
+
+def test_baseball_by_weighted_least_squares(real_data):
+    errors = [regression_error(part) for part in subsets(real_data("baseball2005"))]
+    assert_allclose(errors, [0.537, 0.087, 0.290], atol=0.001)
 
 
 @pytest.mark.parametrize(
