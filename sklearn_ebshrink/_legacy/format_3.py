@@ -17,10 +17,17 @@ def _stated_error(state: State) -> State:
     return state | {"limits": PValueLimits(piles)}
 
 
-# For each private dataclass that has changed, what makes today's fields of the stored ones.
+def _with_plain_score(state: State) -> State:
+    return state | {"_scores_upper_bound": False}
+
+
+# For each class that has changed, what makes today's fields of the stored ones.
 _CHANGES: dict[str, Callable[[State], State]] = {
     "StatedError": _stated_error,
     "Roles": lambda state: state | {"clocks": {}},
+    "BaseShrinker": _with_plain_score,
+    "ExponentialFamilyNEST": _with_plain_score,
+    "TableShrinker": _with_plain_score,
 }
 
 

@@ -71,7 +71,7 @@ class GroupRule(PosteriorMixin, Stored):
             return self.counts._raw(moments.successes)
         return moments.mean, self.members[0][2].sigma(moments)
 
-    def _losses(self, X: Array) -> Array:
+    def _losses(self, X: Array, upper_bound: bool = False) -> Array:
         """Minus the log-likelihood for 0/1 outcomes, and otherwise SURE."""
         moments = GroupMoments.unpacked(X)
         if self.counts:

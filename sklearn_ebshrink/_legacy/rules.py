@@ -309,7 +309,7 @@ class StabilizedRule(Stored):
         stretch = np.sqrt(function(estimate)) * stable.sigma / rows.sigma
         return estimate - rows.x, (1 + slope) * stretch - 1
 
-    def risk(self, rows: Rows) -> Array:
+    def risk(self, rows: Rows, upper_bound: bool) -> Array:
         """Stein's identity for a variance that follows `x`. It is approximate for small counts."""
         stable, function = self.stable_rows(rows), self.stabilizer.function
         estimate, slope = (

@@ -97,7 +97,7 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
             self.rule_ = self._fit_rule(Training(rows, Units(), usable), family)
         return self
 
-    def _losses(self, X: ArrayLike) -> Array:
+    def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:
         columns = self._read(X)
         return where_possible(is_informative(columns, self._hidden), self.rule_.losses, columns)
 
@@ -135,7 +135,7 @@ class CountPosteriorShrinker(DeferredPosterior, BaseFamilyShrinker):
     _bayes_rule: CountRule | Callable[[], CountRule] | None
     _estimates_rates = True
 
-    def score(self, X: ArrayLike, y: None = None) -> float:
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean log marginal likelihood. It is optimistic on the training rows.
 
         Parameters
@@ -144,13 +144,15 @@ class CountPosteriorShrinker(DeferredPosterior, BaseFamilyShrinker):
             The same columns as in :meth:`fit`.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in the mean.
 
         Returns
         -------
         float
             Higher is better.
         """
-        return -mean_over_scored_rows(self._losses(X))
+        return -mean_over_scored_rows(self._losses(X), sample_weight)
 
     @property
     def _has_signs(self) -> bool:

@@ -56,8 +56,12 @@ class Family(ABC):
         """Return ``unshrunk`` and ``gain``."""
 
     @abstractmethod
-    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
-        """An unbiased estimate of a rule's loss, up to a term that is free of the rule."""
+    def risk(self, x: Array, known: Array, evaluate: Evaluate, upper_bound: bool) -> Array:
+        """Return an unbiased estimate of a rule's loss, up to a term that is free of the rule.
+
+        Every Bayes rule moves one way with `x`. The `upper_bound` counts a move the other way as
+        an equal one in the right direction, and so gives a wild rule no credit for it.
+        """
 
 
 class Poisson(Family):
@@ -73,11 +77,10 @@ class Poisson(Family):
         padded = x + _OFFSET
         return digamma(x + 1) - np.log(known) - 0.5 / padded, 0.5 / np.sqrt(padded * known)
 
-    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+    def risk(self, x: Array, known: Array, evaluate: Evaluate, upper_bound: bool) -> Array:
         """Deviance per unit of exposure, by ``E[exposure * rate * g(x)] = E[x * g(x - 1)]``."""
-        # At a count of zero the term is multiplied by zero, so any value will do.
-        one_fewer = evaluate(np.maximum(x - 1, 0), known).estimate
-        return np.exp(evaluate(x, known).estimate) - x / known * one_fewer
+        estimate, one_fewer = _with_one_fewer(x, known, evaluate, upper_bound)
+        return np.exp(estimate) - x / known * one_fewer
 
 
 class Binomial(Family):
@@ -100,15 +103,16 @@ class Binomial(Family):
         carrier = digamma(x + 1) - digamma(known - x + 1)
         return carrier - 0.5 / successes + 0.5 / failures, 0.5 / np.sqrt(successes * failures)
 
-    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+    def risk(self, x: Array, known: Array, evaluate: Evaluate, upper_bound: bool) -> Array:
         """The log loss on one trial that is left out: data thinning, averaged over all choices."""
         rest = np.maximum(known - 1, 0)
         without_success = evaluate(np.maximum(x - 1, 0), rest).estimate
         without_failure = evaluate(np.minimum(x, rest), rest).estimate
+        if upper_bound:
+            without_success, without_failure = np.sort([without_success, without_failure], axis=0)
         rate = x / known
-        return rate * np.logaddexp(0, -without_success) + (1 - rate) * np.logaddexp(
-            0, without_failure
-        )
+        loss_of_success = np.logaddexp(0, -without_success)
+        return rate * loss_of_success + (1 - rate) * np.logaddexp(0, without_failure)
 
 
 class NegativeBinomial(Family):
@@ -126,11 +130,10 @@ class NegativeBinomial(Family):
         carrier = digamma(x + 1) - digamma(x + known)
         return carrier - 0.5 / padded - 0.5 / total, 0.5 / np.sqrt(padded * total)
 
-    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+    def risk(self, x: Array, known: Array, evaluate: Evaluate, upper_bound: bool) -> Array:
         """The deviance in p, by ``E[p * g(x)] = E[x / (x + r - 1) * g(x - 1)]``."""
-        fewer = np.maximum(x - 1, 0)
-        one_fewer = evaluate(fewer, known).estimate
-        return np.exp(evaluate(x, known).estimate) - x / (fewer + known) * one_fewer
+        estimate, one_fewer = _with_one_fewer(x, known, evaluate, upper_bound)
+        return np.exp(estimate) - x / (np.maximum(x - 1, 0) + known) * one_fewer
 
 
 class _Continuous(Family):
@@ -139,10 +142,17 @@ class _Continuous(Family):
             return "Where column 1 is 2 or less, estimates have infinite variance and can be huge."
         return None
 
-    def risk(self, x: Array, known: Array, evaluate: Evaluate) -> Array:
+    def risk(self, x: Array, known: Array, evaluate: Evaluate, upper_bound: bool) -> Array:
         """The squared error times ``(sigma**2 / gain)**2``, by Stein's integration by parts."""
         _, score, slope = evaluate(x, known)
+        if upper_bound:
+            flat = score - self.unshrunk_slope(x, known)  # the slope at which the rule is flat
+            slope = flat + np.abs(slope - flat)
         return self.stabilize(x, known)[1] ** 4 * (score**2 + 2 * slope)
+
+    @abstractmethod
+    def unshrunk_slope(self, x: Array, known: Array) -> Array:
+        """Return the derivative of ``unshrunk`` in ``y``, over ``gain``."""
 
 
 class Gamma(_Continuous):
@@ -157,6 +167,9 @@ class Gamma(_Continuous):
 
     def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
         return known / x, -1 / x
+
+    def unshrunk_slope(self, x: Array, known: Array) -> Array:
+        return known
 
 
 class Beta(_Continuous):
@@ -173,6 +186,19 @@ class Beta(_Continuous):
 
     def tweedie_terms(self, x: Array, known: Array) -> tuple[Array, Array]:
         return (known - 1) * x / (1 - x) - 1 / np.log(x), 1 / np.log(x)
+
+    def unshrunk_slope(self, x: Array, known: Array) -> Array:
+        return (known - 1) * x * (np.log(x) / (1 - x)) ** 2 + 1
+
+
+def _with_one_fewer(
+    x: Array, known: Array, evaluate: Evaluate, upper_bound: bool
+) -> tuple[Array, Array]:
+    """Return the estimates at each count and at the one below it."""
+    estimate = evaluate(x, known).estimate
+    # At a count of zero the second is multiplied by zero, so any value will do.
+    one_fewer = evaluate(np.maximum(x - 1, 0), known).estimate
+    return estimate, estimate - np.abs(estimate - one_fewer) if upper_bound else one_fewer
 
 
 def _reject_events_without_exposure(table: InputTable, layout: str) -> None:

@@ -60,13 +60,15 @@ class Formula(Stored):
         return Evaluation(np.minimum(estimate, self._family.upper_limit), score, slope)
 
     def excess_risk(
-        self, derivatives: Callable[[Rows], tuple[Array, Array]], x: Array, known: Array
+        self,
+        derivatives: Callable[[Rows], tuple[Array, Array]],
+        x: Array,
+        known: Array,
+        upper_bound: bool,
     ) -> Array:
-        """The family's risk estimate, less that of not shrinking."""
-        shrunk, flat = (
-            self._family.risk(x, known, partial(self.evaluate, d)) for d in (derivatives, _flat)
-        )
-        return shrunk - flat
+        """Return the family's risk estimate, less that of not shrinking."""
+        shrunk = self._family.risk(x, known, partial(self.evaluate, derivatives), upper_bound)
+        return shrunk - self._family.risk(x, known, partial(self.evaluate, _flat), False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +102,9 @@ class FamilyRule(Stored):
             result[seen] = self.formula.evaluate(derivatives, x[seen], known[seen]).estimate
         return result
 
-    def losses(self, columns: Array) -> Array:
-        return self.formula.excess_risk(self.density.log_derivatives, *columns.T)
+    def losses(self, columns: Array, upper_bound: bool) -> Array:
+        x, known = columns.T
+        return self.formula.excess_risk(self.density.log_derivatives, x, known, upper_bound)
 
 
 @with_shared_docs()
@@ -207,11 +210,13 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
             is_informative(columns) | is_unexposed(columns), self.rule_.estimate, columns
         )
 
-    def score(self, X: ArrayLike, y: None = None) -> float:
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """Return how much lower the loss is than without shrinking.
 
         The loss is a deviance for the three count families, and a weighted squared error for the
-        other two. The estimate is unbiased on held-out rows and optimistic on training rows.
+        other two. On held-out rows its estimate is unbiased for a rule that moves one way with
+        column 0, as every Bayes rule does, and too high for any other. So a search cannot win by a
+        wild rule. It is optimistic on training rows.
 
         Parameters
         ----------
@@ -219,13 +224,19 @@ class ExponentialFamilyNEST(BaseFamilyShrinker):
             The same columns as in :meth:`fit`.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in the mean.
 
         Returns
         -------
         float
             Higher is better. Above zero, shrinking helps.
         """
-        return -mean_over_scored_rows(self._losses(X))
+        return -mean_over_scored_rows(self._losses(X, self._scores_upper_bound), sample_weight)
+
+    def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:
+        columns, losses = self._read(X), partial(self.rule_.losses, upper_bound=upper_bound)
+        return where_possible(is_informative(columns), losses, columns)
 
     def _fit_rule(self, data: Training, family: Family) -> FamilyRule:
         check_number("se_penalty", self.se_penalty, at_least=0)
@@ -281,4 +292,5 @@ def _held_out_risk(
     formula: Formula, binned: bool, train: Rows, test: Rows, grid: Grid
 ) -> tuple[Array, Array]:
     test = spaced_sample(test, _MAX_SCORED_ROWS) if binned else test
-    return formula.excess_risk(_on_grid(formula, binned, train, grid), *test.counts), test.weights
+    derivatives = _on_grid(formula, binned, train, grid)
+    return formula.excess_risk(derivatives, *test.counts, upper_bound=False), test.weights

@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 from sklearn.base import clone
 
+from .._core.base.rule import stein_risk
 from .._core.base.stack import fit_copy, rows_for
 from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows, UserUnits, is_blank, is_exact, is_noisy
@@ -111,13 +112,13 @@ class Means(Stored):
             return RestoredDistribution(posterior, self._function)
         return within_bounds(posterior, self._function.plainest()) if self._is_sized else posterior
 
-    def _losses(self, X: Array) -> Array:
+    def _losses(self, X: Array, upper_bound: bool = False) -> Array:
         """SURE, which holds because no row's centre has seen it."""
         (x, sigma), moved = self._raw(X), X.copy()
         sigma = np.where(sigma < np.inf, sigma, np.nan)
         moved[:, 0] += (step := _DIFFERENCE * np.nan_to_num(sigma))
         slope = (self.predict(moved) - (means := self.predict(X))) / np.where(step > 0, step, 1)
-        return (means - x) ** 2 + sigma**2 * (2 * slope - 1)
+        return stein_risk(sigma, means - x, slope - 1, upper_bound)
 
     def _raw(self, X: Array) -> tuple[Array, Array]:
         rows = self.plain._read(X[:, :-2])
@@ -232,7 +233,7 @@ class Rates(Stored):
     def posterior(self, X: Array) -> Posterior:
         return self.inner.posterior(self.residuals(X))
 
-    def _losses(self, X: Array) -> Array:
+    def _losses(self, X: Array, upper_bound: bool = False) -> Array:
         return self.inner._losses(self.residuals(X))
 
     def _raw(self, X: Array) -> tuple[Array, Array]:

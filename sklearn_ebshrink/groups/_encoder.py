@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import product, zip_longest
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import narwhals.stable.v2 as nw
@@ -26,7 +26,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.base.estimator import TableTransformer
+from .._core.base.estimator import TableTransformer, checked_weights
 from .._core.data.cells import number_distinct
 from .._core.data.labels import UNKNOWN, as_labels, look_up_labels
 from .._core.data.native import as_array, is_foreign_to_numpy, read_values
@@ -421,12 +421,7 @@ def _is_settled(groups: GroupMeans) -> bool:
 
 
 def _checked_weights(given: ArrayLike, rows: np.ndarray) -> Array:
-    given = np.full(len(rows), given) if isinstance(given, Real) else given
-    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (len(rows),):
-        raise ValueError(f"sample_weight must have the shape ({len(rows)},); got {weights.shape}.")
-    if (weights < 0).any():
-        raise ValueError(f"sample_weight is negative in row {np.argmax(weights < 0)}.")
+    weights = checked_weights(given, len(rows))
     if not weights.any():
         raise ValueError("sample_weight is zero in all rows, or in all that a fold is fitted on.")
     return weights

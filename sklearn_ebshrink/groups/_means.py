@@ -61,14 +61,14 @@ class GroupRule(PosteriorMixin, Stored):
     def _raw(self, X: Array) -> tuple[Array, Array]:
         return self._ask("_raw", X)
 
-    def _losses(self, X: Array) -> Array:
+    def _losses(self, X: Array, upper_bound: bool = False) -> Array:
         """Minus the log-likelihood for 0/1 outcomes, and otherwise SURE."""
-        return self._ask("_losses", X)
+        return self._ask("_losses", X, upper_bound)
 
-    def _ask(self, method: str, X: Array) -> Any:
+    def _ask(self, method: str, X: Array, *options: bool) -> Any:
         moments = GroupMoments.unpacked(X)
         columns = moments.successes if self.counts else moments.summaries
-        return getattr(self.counts or self.means, method)(columns)
+        return getattr(self.counts or self.means, method)(columns, *options)
 
 
 @dataclass(frozen=True, eq=False)

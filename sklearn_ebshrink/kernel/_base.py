@@ -189,7 +189,8 @@ kernel_docs = with_shared_docs(
     kernel_parameters="""
     algorithm : {"auto", "exact", "binned"}, default="auto"
         "exact" sums over all pairs of rows, for up to 100,000 rows. "binned" takes linear time
-        and differs by less than 0.005 sigma. "auto" is exact up to 1,000 rows.
+        and, at the same bandwidths, differs by less than 0.005 sigma. Its search is coarser, and
+        may weigh automatic bandwidths a little differently. "auto" is exact up to 300 rows.
     clip : bool, default=True
         Keep estimates inside the training range of `x`, widened to hold the row's own `x`.
     preserve_sign : bool, default=False

@@ -233,18 +233,19 @@ class ModeratedShrinker(BaseStack):
         self.weights_ = np.equal.outer(_WEIGHT_NAMES, names) @ stack.weights
         return stack
 
-    @property
-    def _loss(self) -> Loss:
-        return partial(_losses, self._moderator, self._lattice)
+    def _loss(self, upper_bound: bool) -> Loss:
+        return partial(_losses, self._moderator, self._lattice, upper_bound)
 
     @property
     def _predicts_posterior_mean(self) -> bool:
         return True
 
 
-def _losses(moderator: Moderator, lattice: Lattice, rule: Rule, rows: Rows) -> Losses:
+def _losses(
+    moderator: Moderator, lattice: Lattice, upper_bound: bool, rule: Rule, rows: Rows
+) -> Losses:
     sigma, shift, slope = moderator.stein_terms(partial(lattice.stein_terms, rule.shift), rows)
-    return Losses(stein_risk(sigma, shift, slope), shift, sigma**2)
+    return Losses(stein_risk(sigma, shift, slope, upper_bound), shift, sigma**2)
 
 
 def _check(rows: Rows, moderator: Moderator, first: int) -> list[Finding]:

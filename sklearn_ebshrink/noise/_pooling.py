@@ -154,12 +154,12 @@ class MeansRule(Stored):
                 total += weight * replace(posterior, means=means).mean()
         return total
 
-    def risk(self, rows: Rows) -> Array:
+    def risk(self, rows: Rows, upper_bound: bool) -> Array:
         """SURE with each group's own variance, which is unbiased for a linear rule on any data."""
         shift, slope = np.sum([w * np.array(rule.shift(rows)) for w, rule in self._used()], axis=0)
         own, size = rows.counts
         sigma = np.where(size > 1, own, self.pooled[0].plain_rows(rows).sigma)
-        return stein_risk(sigma, shift, slope)
+        return stein_risk(sigma, shift, slope, upper_bound)
 
     def _posterior(self, index: int, rows: Rows) -> RestoredDistribution:
         function, stabilized = self.stabilized.function, self.stabilized

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .._core.base.rule import estimate_slope
 from .._core.base.stack import rows_for
 from .._core.data.rows import Rows
 from .._core.mixtures.row_mixtures import (
@@ -181,13 +182,14 @@ class StabilizedRule(Stored):
         stretch = np.sqrt(self.stabilizer.function(estimate)) * stable.sigma / rows.sigma
         return estimate - rows.x, (1 + slope) * stretch - 1
 
-    def risk(self, rows: Rows) -> Array:
+    def risk(self, rows: Rows, upper_bound: bool) -> Array:
         """Stein's identity for a variance that follows `x`. It is approximate for small counts."""
         stable, function = self.stable_rows(rows), self.stabilizer.function
         estimate = rows.x + self.shift(rows)[0]
         slope = self.shrinker._lattice.stein_terms(self.shrinker.rule_.shift, stable)[1]
         own, shrunk = np.sqrt(function(rows.x)), np.sqrt(function(estimate))
-        return (estimate - rows.x) ** 2 + stable.sigma**2 * own * (2 * (1 + slope) * shrunk - own)
+        rise = estimate_slope(slope, upper_bound)
+        return (estimate - rows.x) ** 2 + stable.sigma**2 * own * (2 * rise * shrunk - own)
 
     def center(self, covariates: Array) -> Array:
         blank = Rows(np.zeros(len(covariates)), np.full(len(covariates), np.inf), covariates)

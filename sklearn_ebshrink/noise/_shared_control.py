@@ -172,7 +172,7 @@ class SharedControlShrinker(PosteriorShrinker):
             replace(rows, observed=0 * rows.x, known=1.0 * np.arange(len(rows)))
         )
 
-    def _losses(self, X: ArrayLike) -> Array:
+    def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:
         posterior = self._posterior_of(rows := self._read(X))
         sigma = np.where(is_noisy(rows) | is_exact(rows), rows.sigma, np.nan)
         # By Tweedie's formula, the posterior's variance is its mean's covariance with the noise.

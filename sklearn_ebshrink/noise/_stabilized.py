@@ -335,9 +335,8 @@ class StabilizedShrinker(PosteriorShrinker):
             findings.append(Finding("unstable"))
         return findings
 
-    @property
-    def _loss(self) -> Loss:
-        return lambda rule, rows: Losses(rule.standard.risk(rows))
+    def _loss(self, upper_bound: bool) -> Loss:
+        return lambda rule, rows: Losses(rule.standard.risk(rows, upper_bound))
 
     @property
     def _predicts_posterior_mean(self) -> bool:

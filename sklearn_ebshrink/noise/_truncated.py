@@ -203,8 +203,7 @@ class TruncatedShrinker(PosteriorShrinker):
     def _noise_findings(self, rows: Rows) -> tuple[Finding, ...]:
         return self._findings
 
-    @property
-    def _loss(self) -> Loss:
+    def _loss(self, upper_bound: bool) -> Loss:
         return log_losses
 
     def _means(self, rows: Rows) -> Array:

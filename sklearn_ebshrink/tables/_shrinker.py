@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -84,8 +84,6 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     _report: Report
     _related: Related | None = None
     _adjuster: Adjuster | None = None
-    # See `ColumnEstimator`.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
     _output: str | None = None
     verbose: int = 0  # which earlier releases did not store
 
@@ -337,9 +335,10 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         """
         return self._posterior(X).interval(self.coverage if coverage is None else coverage)
 
-    def score(self, X: Any, y: None = None) -> float:
-        """Return minus mean SURE, or the mean log-likelihood if the noise is not plainly normal.
+    def score(self, X: Any, y: None = None, sample_weight: ArrayLike | None = None) -> float:
+        """Return minus the estimated squared error, or the mean log-likelihood for other noise.
 
+        The estimate is that of :meth:`BaseShrinker.score`, which is safe to search over.
         It compares covariates and shrinkers on held-out rows. It cannot compare noise models,
         such as two values of `df`, since each takes its own as true.
 
@@ -349,13 +348,15 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             It must have the named columns.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row, or each group of `by`, counts in the mean.
 
         Returns
         -------
         float
             Higher is better.
         """
-        return -mean_over_scored_rows(self._losses(X))
+        return -mean_over_scored_rows(self._losses(X, self._scores_upper_bound), sample_weight)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """Name the columns of :meth:`transform`'s result.
@@ -496,8 +497,8 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             return RatioPosterior(posterior._parts, posterior._choice)
         return posterior
 
-    def _losses(self, X: Any) -> Array:
-        return self._by_row(self._array(X), lambda model, rows: model._losses(rows))
+    def _losses(self, X: Any, upper_bound: bool = False) -> Array:
+        return self._by_row(self._array(X), lambda model, rows: model._losses(rows, upper_bound))
 
     def _raw(self, X: Any) -> tuple[Array, Array]:
         raw, sigma = self._by_row(

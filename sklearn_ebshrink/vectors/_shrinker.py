@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -139,8 +139,6 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
     estimators_: list[AutoShrinker]
     _uses_covariates = _predicts_posterior_mean = True
     _left_out: tuple[int, ...] = ()  # covariates that share the random error of some entry
-    # See `ColumnEstimator`.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     def __init__(
         self,
@@ -228,7 +226,7 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
         """
         return self.predict(X)
 
-    def score(self, X: ArrayLike, y: None = None) -> float:
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """Return minus the mean squared error of a row, summed over its entries, by SURE.
 
         It is unbiased on held-out rows and optimistic on the training rows. Missing entries add
@@ -241,13 +239,15 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
             The same columns as in :meth:`fit`.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in the mean.
 
         Returns
         -------
         float
             Higher is better.
         """
-        return -mean_over_scored_rows(self._losses(X))
+        return -mean_over_scored_rows(self._losses(X), sample_weight)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """Name each output after its estimate's column.
@@ -408,7 +408,7 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
         part = Part(self.rule_, rows, n_jobs=self.n_jobs, entries=(len(rows.x),))
         return Posterior([part], rows.has_covariates.astype(np.int8) - 1)
 
-    def _losses(self, X: ArrayLike) -> Array:
+    def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:
         rows = self._read(X)
         losses = np.full(len(rows), np.nan)
         if (known := rows.has_covariates).any():

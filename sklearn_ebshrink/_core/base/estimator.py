@@ -6,12 +6,13 @@ from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ClassVar
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_array
 
 from ..._stored import Stored
 from ..utils.arrays import Array
@@ -39,13 +40,16 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
 
     # Serves the estimates and posteriors of a fit that an earlier release stored.
     _former: Any = None
+    # Such a fit also keeps its `score`, which was plain SURE.
+    _scores_upper_bound = True
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
         """Put the previous state back if the fit fails."""
         previous = vars(self).copy()
         try:
-            self.__dict__.pop("_former", None)
+            for name in ("_former", "_scores_upper_bound"):
+                self.__dict__.pop(name, None)
             with own_threads(jobs_for_blocks(self)):
                 yield
         except BaseException:
@@ -62,10 +66,6 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
 
 class ColumnEstimator(TableTransformer, metaclass=ABCMeta):
     """An estimator that turns each row of a table into one shrunk value."""
-
-    # With metadata routing on, `Pipeline.score` always passes `sample_weight`, if only as None,
-    # and fails unless a step knows the name. Real weights still get an error.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     @abstractmethod
     def predict(self, X: ArrayLike) -> Array:
@@ -102,7 +102,25 @@ class ColumnEstimator(TableTransformer, metaclass=ABCMeta):
         return np.array([f"{names[0]}_shrunk"], dtype=object)
 
 
-def mean_over_scored_rows(losses: Array) -> float:
-    if np.isnan(losses).all():
+def mean_over_scored_rows(losses: Array, sample_weight: ArrayLike | None = None) -> float:
+    """Return the weighted mean of the losses that are not NaN."""
+    is_scored = ~np.isnan(losses)
+    if not is_scored.any():
         raise ValueError("No row can be scored: each has a NaN or carries no information.")
-    return float(np.nanmean(losses))
+    if sample_weight is None:
+        return float(losses[is_scored].mean())
+    weights = checked_weights(sample_weight, len(losses))
+    if not (is_scored := is_scored & (weights > 0)).any():
+        raise ValueError("sample_weight is zero in all the rows that can be scored.")
+    return float(np.average(losses[is_scored], weights=weights[is_scored]))
+
+
+def checked_weights(sample_weight: ArrayLike, n_rows: int) -> Array:
+    """Return a finite weight of zero or more for each row. One number serves for all."""
+    given = np.full(n_rows, sample_weight) if isinstance(sample_weight, Real) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have the shape ({n_rows},); got {weights.shape}.")
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight is negative in row {np.argmax(weights < 0)}.")
+    return weights

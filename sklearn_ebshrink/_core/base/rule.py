@@ -73,14 +73,23 @@ class Losses(NamedTuple):
 Loss = Callable[[Any, Rows], Losses]
 
 
-def stein_risk(sigma: Array, shift: Array, slope: Array) -> Array:
-    """Stein's unbiased estimate of the squared error of ``x + shift``."""
-    return sigma**2 * (1 + 2 * slope) + shift**2
+def estimate_slope(shift_slope: Array, upper_bound: bool) -> Array:
+    """Return the derivative in `x` of ``x + shift``, or for an `upper_bound` its absolute value.
+
+    SURE rewards a rule for falling as `x` rises, and a narrow kernel falls without limit at tied
+    or close rows. No Bayes rule for normal noise ever falls, so the bound is SURE for all of those.
+    """
+    return np.abs(1 + shift_slope) if upper_bound else 1 + shift_slope
 
 
-def stein_losses(lattice: Lattice, rule: Rule, rows: Rows) -> Losses:
+def stein_risk(sigma: Array, shift: Array, slope: Array, upper_bound: bool = False) -> Array:
+    """Return Stein's unbiased estimate of the squared error of ``x + shift``, or a bound on it."""
+    return sigma**2 * (2 * estimate_slope(slope, upper_bound) - 1) + shift**2
+
+
+def stein_losses(lattice: Lattice, rule: Rule, rows: Rows, upper_bound: bool = False) -> Losses:
     shift, slope = lattice.stein_terms(rule.shift, rows)
-    return Losses(stein_risk(rows.sigma, shift, slope), shift, rows.sigma**2)
+    return Losses(stein_risk(rows.sigma, shift, slope, upper_bound), shift, rows.sigma**2)
 
 
 def log_losses(rule: Any, rows: Rows) -> Losses:

@@ -211,12 +211,14 @@ class BaseShrinker(ColumnEstimator):
     def _predict_means(self, rows: Rows) -> Array:
         return self._map_blocks(self._means, rows)
 
-    def score(self, X: ArrayLike, y: None = None) -> float:
-        """Return minus the mean squared error, as estimated by SURE.
+    def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
+        """Return minus the mean squared error, as estimated by SURE with the absolute slope.
 
-        The estimate is unbiased on rows that :meth:`fit` has not seen. On the training rows it
-        is optimistic, because the rule has adapted to their noise. If the training `x` were
-        rounded or came from counts, it is approximate.
+        For a rule that never falls as `x` rises, that is SURE, which is unbiased on rows that
+        :meth:`fit` has not seen. For any other it is an upper bound, so a search cannot win by a
+        wild rule. :func:`metrics.sure_scorer` is plain SURE. On the training rows both are
+        optimistic, because the rule has adapted to their noise. If the training `x` were
+        rounded or came from counts, both are approximate.
 
         Parameters
         ----------
@@ -224,16 +226,19 @@ class BaseShrinker(ColumnEstimator):
             The same columns as in :meth:`fit`. Rows with NaN or infinite sigma are left out.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in the mean.
 
         Returns
         -------
         float
             Higher is better.
         """
-        return -mean_over_scored_rows(self._losses(X))
+        return -mean_over_scored_rows(self._losses(X, self._scores_upper_bound), sample_weight)
 
-    def _losses(self, X: ArrayLike) -> Array:
-        return self._map_blocks(self._risks, self._read(X))
+    def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:
+        """Return each row's loss. `upper_bound` is that of :func:`stein_risk`."""
+        return self._map_blocks(partial(self._risks, self._loss(upper_bound)), self._read(X))
 
     def _raw(self, X: ArrayLike) -> tuple[Array, Array]:
         """The unshrunk estimates and their standard errors."""
@@ -257,16 +262,16 @@ class BaseShrinker(ColumnEstimator):
             means[blank] = self.rule_.center(rows.covariates[blank])
         return means
 
-    def _risks(self, rows: Rows) -> Array:
+    def _risks(self, loss: Loss, rows: Rows) -> Array:
         risks = np.where(is_exact(rows), 0.0, np.nan)
         if (noisy := is_noisy(rows)).any():
-            risks[noisy] = self._loss(self.rule_, select(rows, noisy)).values
+            risks[noisy] = loss(self.rule_, select(rows, noisy)).values
         return risks
 
-    @property
-    def _loss(self) -> Loss:
-        is_normal = isinstance(self._likelihood, Normal)
-        return partial(stein_losses, self._lattice) if is_normal else log_losses
+    def _loss(self, upper_bound: bool) -> Loss:
+        if not isinstance(self._likelihood, Normal):
+            return log_losses
+        return partial(stein_losses, self._lattice, upper_bound=upper_bound)
 
 
 class PosteriorShrinker(DeferredPosterior, BaseShrinker):

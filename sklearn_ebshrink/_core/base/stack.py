@@ -185,7 +185,8 @@ class BaseStack(SearchMixin, PosteriorShrinker):
         sample = data.subset(covering_positions(data.rows, size)) if len(data.rows) > size else data
         splits, unfitted = Splits(sample, self.cv, self.random_state), tuple(clone(stack.members))
         settings = replace(sample, rows=sample.rows[:0], shared={})
-        task = partial(_held_out, replace(stack, members=unfitted), settings, self._loss, scoring)
+        loss = self._loss(upper_bound=True)
+        task = partial(_held_out, replace(stack, members=unfitted), settings, loss, scoring)
         folds = run_tasks(task, splits, self.n_jobs, self.verbose)
         counts, losses, shifts, unshrunk = (
             None if each[0] is None else np.concatenate(each, axis=-1)

@@ -14,7 +14,7 @@ from ..utils.parameters import candidates, check_option
 
 # Sums over all pairs take minutes at the first size, and are no slower than binning at the second.
 MAX_EXACT_ROWS = 100_000
-_AUTO_EXACT_ROWS = 1000
+_AUTO_EXACT_ROWS = 300
 # The risk is flat enough near its minimum for candidates in these ratios.
 _BANDWIDTH_RATIO, _N_PLANE_BANDWIDTHS = 1.25, 6
 _SIGMA_BANDWIDTH_RATIO, _N_SIGMA_BANDWIDTHS = 1.8, 5

@@ -49,8 +49,10 @@ def fold_labels(n_rows: int, n_folds: int, random_state: Any) -> NDArray[np.inte
 
 
 def steady_draws(n_rows: int) -> int:
-    """How often to draw the folds, so that their luck hardly shows."""
-    return min(math.ceil(math.sqrt(_STEADY_ROWS / n_rows)), _MAX_DRAWS)
+    """Return how often to draw the folds, so that their luck hardly shows."""
+    # All draws together hold out no more rows than one draw of a larger table does.
+    affordable = max(_STEADY_ROWS // n_rows, 1)
+    return min(math.ceil(math.sqrt(_STEADY_ROWS / n_rows)), affordable, _MAX_DRAWS)
 
 
 class Splits:
