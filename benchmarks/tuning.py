@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.stats import loguniform
 from sklearn.base import BaseEstimator, clone
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import (
@@ -29,14 +30,17 @@ from .common import parse_runs, print_table, repeat
 from .tuning_tables import REAL, SIMULATED, Task
 
 BANDWIDTHS = [0.05, 0.1, 0.2, 0.4, 0.6, 0.9, 1.5, 3.0]
-# The randomised search tries all but a quarter of the grid, so it can miss the best.
-_SAMPLED_SHARE = 0.75
 Grid = dict[str, list[float]]
 
 
 def randomized(model: BaseEstimator, grid: Grid, **options: object) -> RandomizedSearchCV:
-    n_tried = round(_SAMPLED_SHARE * len(ParameterGrid(grid)))
-    return RandomizedSearchCV(model, grid, n_iter=n_tried, random_state=0, **options)
+    """Return a search that draws as many settings as the grid has, bandwidths from its range."""
+    ranges = {
+        name: loguniform(min(values), max(values)) if values == BANDWIDTHS else values
+        for name, values in grid.items()
+    }
+    n_settings = len(ParameterGrid(grid))
+    return RandomizedSearchCV(model, ranges, n_iter=n_settings, random_state=0, **options)
 
 
 SEARCHES = {
@@ -64,7 +68,7 @@ class Method:
 
         on_grid = [error(setting) for setting in settings]
         fits = (SEARCHES[name](self.model, self.grid, refit=False).fit(X) for name in searches)
-        return [min(on_grid), error({}), *(on_grid[settings.index(f.best_params_)] for f in fits)]
+        return [min(on_grid), error({}), *(error(fit.best_params_) for fit in fits)]
 
 
 def as_frame(X: np.ndarray) -> pd.DataFrame:

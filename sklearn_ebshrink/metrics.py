@@ -60,6 +60,9 @@ def sure(estimator: Any, X: ArrayLike) -> Array:
 def sure_scorer(estimator: Any, X: ArrayLike, y: None = None) -> float:
     """Return minus the mean of :func:`sure`. Pass this function as ``scoring=``.
 
+    Use it to report the error of one rule. To choose among rules, use the estimator's own
+    ``score``: plain SURE is so noisy at small bandwidths that a search often picks the worst.
+
     Parameters
     ----------
     estimator : shrinker

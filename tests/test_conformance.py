@@ -17,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator, parametrize_with_checks
 
 import sklearn_ebshrink as eb
+from sklearn_ebshrink.metrics import sure_scorer
 
 from .helpers import SHRINKERS, fitted, in_order_of_sigma, over, sample, shrunk
 
@@ -89,7 +90,8 @@ def test_cross_val_score_without_y(estimator):
 def test_grid_search_agrees_with_the_built_in_search():
     X = in_order_of_sigma(sample()[0])
     grid = {"bandwidth": [0.4, 0.6, 0.9], "sigma_bandwidth": [0.1, 0.3]}
-    outer = GridSearchCV(eb.NEST(), grid, cv=KFold(5, shuffle=True, random_state=0)).fit(X)
+    folds = KFold(5, shuffle=True, random_state=0)
+    outer = GridSearchCV(eb.NEST(), grid, scoring=sure_scorer, cv=folds).fit(X)
     inner = eb.NEST(**grid, se_penalty=0).fit(X)
     for key in ("mean_test_score", "std_test_score", "split3_test_score", "rank_test_score"):
         assert_allclose(inner.cv_results_[key], outer.cv_results_[key])

@@ -52,13 +52,15 @@ def test_sure_uses_the_true_slope(continuous):
     assert_allclose(sure(continuous, X), expected, atol=1e-5)
 
 
-def test_held_out_score_is_unbiased_for_minus_the_loss(estimator):
+def test_held_out_sure_is_unbiased_and_the_score_bounds_it(estimator):
     estimator = fitted(estimator, sample(estimator=estimator)[0])
     X, mu = sample(40_000, seed=1, estimator=estimator)
     risks = sure(estimator, X)
     error = risks - (estimator.predict(X) - mu) ** 2
     assert abs(error.mean()) < 4 * error.std() / 200
-    assert estimator.score(X[:100]) == pytest.approx(-risks[:100].mean())
+    score, plain = estimator.score(X[:100]), -risks[:100].mean()
+    is_kernel = type(estimator).__module__.startswith("sklearn_ebshrink.kernel")
+    assert score == pytest.approx(plain) or (is_kernel and score < plain)
 
 
 def test_unused_columns_give_a_warning(without_covariates):

@@ -15,7 +15,7 @@ def test_scorer_sees_through_pipelines_and_searches():
     X, _ = sample()
     swapped = make_pipeline(FunctionTransformer(np.fliplr), NEST(0.5, 0.3))
     scores = cross_val_score(swapped, X[:, ::-1], scoring=sure_scorer)
-    assert_allclose(scores, cross_val_score(NEST(0.5, 0.3), X))
+    assert_allclose(scores, cross_val_score(NEST(0.5, 0.3), X, scoring=sure_scorer))
     search = GridSearchCV(NEST(0.5, 0.3), {"bandwidth": [0.5]}).fit(X)
     assert_allclose(sure(search, X), sure(NEST(0.5, 0.3).fit(X), X))
     with pytest.raises(ValueError, match="got StandardScaler"):

@@ -1,7 +1,8 @@
 """# Can an estimator be tuned without the true values?
 
 Yes: Stein's unbiased risk estimate (SURE) gives the squared error of a shrinkage rule from the
-noisy estimates alone. It is each estimator's `score`, so scikit-learn's searches work with no `y`.
+noisy estimates alone. Each estimator's `score` is built on it, so scikit-learn's searches work
+with no `y`.
 
 Here it tunes NEST, nonparametric empirical Bayes smoothing Tweedie, from Fu, Sun and James,
 "Nonparametric empirical Bayes estimation on heterogeneous data". The data are the flights that left
@@ -39,7 +40,7 @@ def with_errors(table: pd.DataFrame) -> np.ndarray:
     return np.column_stack([table["mean"], within / np.sqrt(table["size"])])
 
 
-bandwidths = [0.2, 0.3, 0.45, 0.7, 1.0, 1.5]
+bandwidths = [0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 1.5, 3.0]
 pipeline = make_pipeline(FunctionTransformer(with_errors), NEST(sigma_kernel="linear"))
 folds = KFold(5, shuffle=True, random_state=0)
 search = GridSearchCV(pipeline, {"nest__bandwidth": bandwidths}, cv=folds).fit(planes)
@@ -61,10 +62,10 @@ print(f"Mean squared error: raw {error(planes['mean']):.1f}, shrunk {error(shrun
 fits = (pipeline.set_params(nest__bandwidth=each).fit(planes) for each in bandwidths)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-left.plot(bandwidths, -search.cv_results_["mean_test_score"], "o-", label="SURE, by the search")
+left.plot(bandwidths, -search.cv_results_["mean_test_score"], "o-", label="The search's score")
 left.plot(bandwidths, [error(fit.predict(planes)) for fit in fits], "s--", label="The second half")
 left.axhline(error(planes["mean"]), color="0.4", linewidth=1, label="Raw means")
-left.set(xlabel="Bandwidth", ylabel="Mean squared error")
+left.set(xlabel="Bandwidth", ylabel="Mean squared error", xscale="log", yscale="log")
 left.legend()
 points = right.scatter(planes["mean"], shrunk, c=planes["size"], s=8, norm="log")
 right.axline((0, 0), slope=1, color="0.4", linewidth=1)
@@ -73,6 +74,5 @@ figure.colorbar(points, label="Flights", format="%g")
 figure.suptitle("SURE finds a good bandwidth without the second half")
 
 # %%
-# SURE is noisy at small bandwidths. On estimates from small counts, such as batting averages, it
-# flatters them, and a plain search can pick a bad one. `NEST()` with no arguments runs a search of
-# its own that guards against that.
+# At small bandwidths the score is an upper bound on the error, so the search avoids them. `NEST()`
+# with no arguments runs a faster search of its own.

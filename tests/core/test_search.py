@@ -17,7 +17,7 @@ from sklearn_ebshrink import (
 from sklearn_ebshrink._core.data.rows import UserUnits
 from sklearn_ebshrink._core.tuning.folds import Splits
 from sklearn_ebshrink._core.tuning.search import SearchMixin
-from sklearn_ebshrink.metrics import sure
+from sklearn_ebshrink.metrics import sure, sure_scorer
 
 from ..helpers import in_order_of_sigma, sample
 
@@ -38,7 +38,7 @@ def test_a_splitter_counts_the_rows_of_x_including_unusable_ones():
     X, _ = sample()
     X[::7, 0] = np.nan
     cv = ShuffleSplit(2, test_size=0.3, random_state=0)
-    expected = [NEST(0.5, 0.3).fit(X[train]).score(X[test]) for train, test in cv.split(X)]
+    expected = [sure_scorer(NEST(0.5, 0.3).fit(X[train]), X[test]) for train, test in cv.split(X)]
     for folds in (cv, list(cv.split(X))):
         results = NEST([0.5], 0.3, cv=folds).fit(X).cv_results_
         assert_allclose([results[f"split{k}_test_score"][0] for k in (0, 1)], expected)

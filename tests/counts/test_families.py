@@ -86,12 +86,14 @@ def true_loss(name, predict, X, parameter):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_score_is_unbiased_for_the_gain_over_not_shrinking(name):
+def test_score_is_at_most_an_unbiased_estimate_of_the_gain_over_not_shrinking(name):
     model = ExponentialFamilyNEST(name).fit(simulate(name, 3000, 0)[0])
     X, parameter = simulate(name, 200_000, 1)
     unshrunk = true_loss(name, lambda *c: FAMILIES[name].tweedie_terms(*c)[0], X, parameter)
     shrunk = true_loss(name, lambda *c: model.predict(np.column_stack(c)), X, parameter)
-    assert model.score(X) == pytest.approx(np.mean(unshrunk - shrunk), rel=0.05)
+    gain = -np.nanmean(model._losses(X))
+    assert gain == pytest.approx(np.mean(unshrunk - shrunk), rel=0.05)
+    assert 0 < model.score(X) <= gain + 1e-12
 
 
 @pytest.mark.parametrize("name", FAMILIES)

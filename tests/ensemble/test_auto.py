@@ -18,13 +18,14 @@ CANDIDATES = [eb.JamesStein(), eb.NEST(0.7, 0.3), eb.NPMLE(0.0), eb.AdaptiveShri
 
 
 def held_out(X):
-    """Each candidate's shift and SURE for each row, through the public methods."""
+    """Each candidate's shift and bound on SURE for each row, through the public methods."""
     shifts, risks = np.empty((2, len(CANDIDATES), len(X)))
     for train, test in KFold(5, shuffle=True, random_state=0).split(X):
         for index, candidate in enumerate(CANDIDATES):
             fitted = clone(candidate).fit(X[train])
             shifts[index, test] = fitted.predict(X[test]) - X[test, 0]
-            risks[index, test] = sure(fitted, X[test])
+            rest = shifts[index, test] ** 2 - X[test, 1] ** 2
+            risks[index, test] = rest + np.abs(sure(fitted, X[test]) - rest)
     return shifts, risks
 
 

@@ -71,6 +71,13 @@ def test_binned_is_close_to_exact_on_a_large_table():
     assert np.sqrt(np.mean((shift / rows[:, 1] - rows[:, 1] * first / f) ** 2)) < 0.005
 
 
+@pytest.mark.parametrize("prior", ["normal", "sparse", "two_point"])
+def test_binned_is_close_to_exact_with_automatic_bandwidths(prior):
+    X, _, _ = make_nest(600, prior=prior, random_state=0)
+    binned, exact = (shrink(NEST(algorithm=name), X) for name in ("binned", "exact"))
+    assert np.sqrt(np.mean(((binned - exact) / X[:, 1]) ** 2)) < 0.03
+
+
 def test_binned_search_scores_like_the_exact_one():
     X, _, _ = make_nest(2000, prior="two_point", random_state=0)
     binned, exact = (NEST(algorithm=name).fit(X).cv_results_ for name in ("binned", "exact"))
@@ -93,8 +100,8 @@ def test_a_binned_fit_does_not_keep_the_rows():
 
 
 def test_auto_picks_by_size_and_exact_has_a_limit():
-    assert NEST(0.5, 0.3).fit(sample(1000)[0]).algorithm_ == "exact"
-    assert NEST(0.5, 0.3).fit(sample(1001)[0]).algorithm_ == "binned"
+    assert NEST(0.5, 0.3).fit(sample(300)[0]).algorithm_ == "exact"
+    assert NEST(0.5, 0.3).fit(sample(301)[0]).algorithm_ == "binned"
     with pytest.raises(ValueError, match="Use algorithm='binned'"):
         NEST(algorithm="exact").fit(sample(100_001)[0])
 

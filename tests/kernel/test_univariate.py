@@ -45,8 +45,9 @@ def test_equal_sigmas_make_all_four_rules_agree():
 def test_the_search_scores_each_pair_and_finds_the_groups():
     X, _, _ = make_selection_bias(600, two_centers=True, random_state=0)
     split = [(np.arange(400), np.arange(400, 600))]
-    model = GroupedTweedie([0.5, 0.9], [1, 2, 5], cv=split).fit(X)
-    refits = [GroupedTweedie(**setting).fit(X[:400]) for setting in model.cv_results_["params"]]
+    model = GroupedTweedie([0.5, 0.9], [1, 2, 5], algorithm="exact", cv=split).fit(X)
+    settings = model.cv_results_["params"]
+    refits = [GroupedTweedie(**each, algorithm="exact").fit(X[:400]) for each in settings]
     assert_allclose(
         model.cv_results_["mean_test_score"], [-sure(m, X[400:]).mean() for m in refits]
     )

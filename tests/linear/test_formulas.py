@@ -1,5 +1,6 @@
 """Each linear rule against a slow, obvious version of it, and the papers' reductions."""
 
+import pickle
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -79,6 +80,7 @@ def test_minimax_bayes_with_a_prior_variance_for_each_row(seed):
     model = eb.MinimaxBayes(1, "column", prior_coef=[3], magnitude=1.5)
     X = np.column_stack([1 + 3 * z + y, np.sqrt(d), gamma, z])
     assert_allclose(shrink(model, X), expected, atol=1e-4)
+    assert_allclose(pickle.loads(pickle.dumps(model.fit(X))).predict(X), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("direction", ["tan", "berger"])
