@@ -40,13 +40,15 @@ def test_plain_sure_is_what_misleads_a_search():
     assert errors[2] < 1 < errors[3]
 
 
-@pytest.mark.parametrize("family", ["poisson", "gamma", "beta"])
-def test_a_search_over_other_families_with_each_row_twice(family):
-    X, parameter = counts.simulate(family, 250, 0)
-    X, (*_, target, unshrunk) = np.tile(X, (2, 1)), counts.FAMILIES[family]
-    task = Task(X, np.tile(target(parameter), 2), raw=unshrunk(*X.T))
-    method = tuning.Method(eb.ExponentialFamilyNEST(family), tuning.WIDE)
-    check_picks([method.errors(task, ["Grid"])])
+def test_searches_over_other_families_with_each_row_twice():
+    runs = []
+    for family, (*_, target, unshrunk) in counts.FAMILIES.items():
+        X, parameter = counts.simulate(family, 250, 0)
+        X = np.tile(X, (2, 1))
+        task = Task(X, np.tile(target(parameter), 2), raw=unshrunk(*X.T))
+        method = tuning.Method(eb.ExponentialFamilyNEST(family), tuning.WIDE)
+        runs.append(method.errors(task, ["Grid"]))
+    check_picks(runs)
 
 
 @pytest.mark.parametrize("model", [eb.JamesStein(), eb.GroupLinear(), eb.FayHerriot(), eb.NPMLE()])
@@ -110,8 +112,7 @@ def test_weights_are_routed_to_the_score():
         wanting = eb.JamesStein().set_score_request(sample_weight=True)
         scores = cross_validate(wanting, X, params={"sample_weight": weights})["test_score"]
         assert_allclose(scores, expected)
-        for request in (False, None):
-            pipeline = make_pipeline(eb.JamesStein().set_score_request(sample_weight=request))
-            assert pipeline.fit(X).score(X) == eb.JamesStein().fit(X).score(X)
+        for model in (wanting, eb.JamesStein()):
+            assert make_pipeline(model).fit(X).score(X) == eb.JamesStein().fit(X).score(X)
         search = GridSearchCV(make_pipeline(eb.GroupLinear()), {"grouplinear__n_bins": [1, 2]})
         assert np.isfinite(search.fit(X).best_score_)
