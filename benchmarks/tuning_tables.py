@@ -109,6 +109,10 @@ SIMULATED: dict[str, Callable[[int], Task]] = {
     "Normal means": simulated,
     "50 rows": partial(simulated, n_rows=50),
     "Two points": partial(simulated, means=lambda random, n: 3.0 * random.integers(2, size=n)),
+    "Two far points": partial(
+        simulated, means=lambda random, n: 8.0 * random.integers(2, size=n), span=10
+    ),
+    "Rare large means": partial(simulated, means=lambda random, n: 5.0 * (random.random(n) < 0.05)),
     "Mostly zeros": partial(
         simulated, means=lambda random, n: random.normal(0, 3, n) * (random.random(n) < 0.2)
     ),

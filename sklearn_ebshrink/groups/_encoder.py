@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from itertools import product, zip_longest
 from numbers import Integral
@@ -28,7 +29,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.base.estimator import TableTransformer, checked_weights
 from .._core.data.cells import number_distinct
-from .._core.data.labels import UNKNOWN, as_labels, look_up_labels
+from .._core.data.labels import UNKNOWN, as_labels, look_up_labels, were_converted
 from .._core.data.native import as_array, is_foreign_to_numpy, read_values
 from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import check_splitter
@@ -442,7 +443,7 @@ def _columns(X: Any) -> list[np.ndarray]:
     read = partial(check_array, dtype=None, ensure_all_finite="allow-nan")
     is_pandas = hasattr(X, "iloc") and X.ndim == 2
     own = [X.iloc[:, j] for j in range(X.shape[1])] if is_pandas else _columns_of_frame(X)
-    if is_pandas or any(map(is_foreign_to_numpy, own)):
+    if own:
         arrays = (as_array(read_values(c)) if is_foreign_to_numpy(c) else c for c in own)
         return [read(array, ensure_2d=False) for array in arrays]
     table = read(X)
@@ -473,6 +474,8 @@ def _distinct(column: np.ndarray) -> tuple[np.ndarray, Indices]:
 
 def _positions(column: np.ndarray, known: np.ndarray) -> Indices:
     """Return each value's position among the `known` categories, or `_UNSEEN`."""
+    if column.dtype.kind in "mM" and known.dtype.kind in "iuf":  # as beside numbers in one array
+        column = np.where(np.isnat(column), np.nan, column.astype(np.int64))
     kinds = {column.dtype.kind, known.dtype.kind}
     if kinds <= set("biuf"):
         # No encoder is kept, since that would tie a pickle to scikit-learn's version.
@@ -483,15 +486,31 @@ def _positions(column: np.ndarray, known: np.ndarray) -> Indices:
         codes = look_up_labels(values, {label: code for code, label in enumerate(categories)})
     except TypeError as error:
         raise TypeError(f"Each argument must be a string or a number; got {error}.") from error
-    # No NaN equals another. As in scikit-learn, None is a category apart from them.
-    if _is_nan(categories[-1]):
-        unseen = np.flatnonzero(codes == _UNSEEN)
-        codes[[index for index in unseen if _is_nan(values[index])]] = len(categories) - 1
+    if not len(unseen := np.flatnonzero(codes == _UNSEEN)):
+        return codes
+    # NaN comes last, and stands for any missing value that is no category of its own.
+    if categories[-1] is not None and _is_missing(categories[-1]):
+        codes[[index for index in unseen if _is_missing(values[index])]] = len(categories) - 1
+    fitted, given = (
+        [each for each in side if not _is_missing(each)] for side in (categories, values)
+    )
+    if np.sum(codes != _UNSEEN) <= len(values) - len(given) and (
+        were_converted(fitted, given) or _differ_in_having_zones(fitted, given)
+    ):
+        raise ValueError(
+            f"A column holds {given[0]!r}, but held labels such as {fitted[0]!r} in fit. Convert "
+            "it in the same way."
+        )
     return codes
 
 
-def _is_nan(label: Hashable) -> bool:
-    return (label != label) is True
+def _is_missing(label: Hashable) -> bool:
+    return label is None or str(label == label) != "True"  # pandas' NA has no truth value
+
+
+def _differ_in_having_zones(fitted: list[Hashable], given: list[Hashable]) -> bool:
+    dates = [label for label in fitted[:1] + given[:1] if isinstance(label, datetime)]
+    return len({date.tzinfo is None for date in dates}) == 2
 
 
 def _look_up(codes: Indices, encodings: list[Array], means: Array) -> Array:

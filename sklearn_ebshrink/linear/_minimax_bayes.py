@@ -161,7 +161,8 @@ class MinimaxBayes(BaseShrinker):
     prior_variance : float or "column", default=0.0
         The prior variance, in squared units of `x`. It sets how shrinkage is shared between
         precise and noisy rows; the data set the overall amount. With "column", each row has its
-        own in column 2 of `X`, and any covariates come after it.
+        own in column 2 of `X`, and any covariates come after it. It then cannot be a candidate of
+        :class:`AutoShrinker`.
     prior_coef : array-like of shape (n_covariates,), default=None
         Coefficients of the covariates in the prior mean. For a prior mean of each row's own,
         pass it as a covariate and use ``[1]``.

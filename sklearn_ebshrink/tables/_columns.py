@@ -14,15 +14,18 @@ import numpy as np
 
 from .._core.data.cells import number_distinct
 from .._core.data.labels import (
-    DAY,
     MONTH,
+    MONTH_NAME,
     UNKNOWN,
     YEAR,
     as_labels,
     as_time,
     as_utc_time,
     is_iso_time,
+    is_written_date,
     look_up_labels,
+    parses,
+    were_converted,
 )
 from .._core.data.native import Values, read_values
 from .._core.noise.p_values import split_signs
@@ -45,18 +48,10 @@ _WRITTEN_SHARE = 0.5
 _UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "tzutc()")
 _DATES_FIX = "Convert the column to dates, with NaT or null for those that are missing."
 _LABELS_HINT = " If they are labels, give the column a categorical type."
-# In these, the order of day and month cannot be known.
-_MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_WRITTEN_DATE = re.compile(
-    rf"({YEAR}[-/.]{DAY}[-/.]{DAY}|{DAY}[-/.]{DAY}[-/.]{YEAR}|{DAY}/{DAY}/\d\d"
-    rf"|(?=\d\d.\d\d){DAY}\.{DAY}\.\d\d|{DAY}\W*{_MONTH_NAME}\W*({YEAR}|\d\d)"
-    rf"|{_MONTH_NAME} {DAY},? {YEAR})( \d+:\d\d.*)?",
-    re.IGNORECASE,
-)
 # Months, quarters and weeks, as in "2020-01", "Jan 2020", "2020Q1" and "2020-W05".
-_PART_OF_YEAR = rf"({MONTH}|{_MONTH_NAME}|[qhmw]\d\d?)"
+_PART_OF_YEAR = rf"({MONTH}|{MONTH_NAME}|[qhmw]\d\d?)"
 _WRITTEN_PERIOD = re.compile(
-    rf"{YEAR}\W?{_PART_OF_YEAR}|{_PART_OF_YEAR}\W{YEAR}|{_MONTH_NAME}\W\d\d", re.IGNORECASE
+    rf"{YEAR}\W?{_PART_OF_YEAR}|{_PART_OF_YEAR}\W{YEAR}|{MONTH_NAME}\W\d\d", re.IGNORECASE
 )
 
 
@@ -107,12 +102,14 @@ class Column(Values):
 
     def numbers(self) -> Array:
         """NaN where missing."""
+        if self.holds_times and self.is_from_arrow:
+            return self._spread(np.array([float(each.ordinal) for each in self.present]), np.nan)
         if self.holds_times:
             self._fail(0, "a date or time", "Name a column of numbers.")
         try:
             return self._spread(self.present.astype(float), np.nan)
         except (ValueError, TypeError):
-            self._fail_on_text(next(i for i, each in enumerate(self.present) if not _parses(each)))
+            self._fail_on_text(next(i for i, each in enumerate(self.present) if not parses(each)))
 
     def p_values(self) -> tuple[Array, Array]:
         """Return the numbers, and the side of each on which a text such as "<0.001" puts it."""
@@ -182,7 +179,7 @@ class Column(Values):
         labels, codes = self.coded
         positions = look_up_labels([*labels, None], known)
         fitted = [label for label in known if label is not None]
-        if (positions[:-1] == UNKNOWN).all() and _were_converted(fitted, labels):
+        if (positions[:-1] == UNKNOWN).all() and were_converted(fitted, labels):
             fix = f"In fit it held labels such as {fitted[0]!r}. Convert it in the same way."
             self._fail(0, "of another type", fix)
         return positions[codes]
@@ -246,32 +243,3 @@ class Column(Values):
         raise ValueError(
             f"Column {self.name!r} has {shown} in row {row}, which is {problem}. {fix}"
         )
-
-
-def _were_converted(fitted: list[Hashable], labels: list[Hashable]) -> bool:
-    """Whether labels that the fit has not seen look like the fitted ones in another type."""
-    if not (fitted and labels):
-        return False
-    if not isinstance(fitted[0], str) and as_time(fitted[0]) is not None:
-        first = labels[0]
-        if isinstance(first, Number) or (is_written_date(str(first)) and as_time(first) is None):
-            return True
-    were_text, are_text = ({isinstance(each, str) for each in side} for side in (fitted, labels))
-    return were_text.isdisjoint(are_text) and bool(_spellings(fitted) & _spellings(labels))
-
-
-def _spellings(labels: list[Any]) -> set[Any]:
-    """What stays the same when a label is turned into text, or back."""
-    return {*map(str, labels), *(float(label) for label in labels if _parses(label))}
-
-
-def _parses(value: Any) -> bool:
-    try:
-        float(value)
-    except (ValueError, TypeError):
-        return False
-    return True
-
-
-def is_written_date(text: str) -> bool:
-    return bool(_WRITTEN_DATE.fullmatch(text))

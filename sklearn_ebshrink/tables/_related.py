@@ -102,6 +102,8 @@ class Layout(Stored):
     usual_sizes: Array  # for each level of the first label, and last for any other
 
     def __call__(self, columns: Columns, X: Array) -> Positions:
+        if self.axes and not self.are_dates and (first := columns[self.axes[0]]).is_from_arrow:
+            columns = {**columns, first.name: Column.of(first.name, first.numbers())}
         labels = _codes(self.labels, columns, len(X))
         axes = [columns[name].quantities() for name in self.axes]
         if self.axes and len(X) and not (first := columns[self.axes[0]]).missing.all():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -84,6 +84,8 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     _report: Report
     _related: Related | None = None
     _adjuster: Adjuster | None = None
+    # See `ColumnEstimator`.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
     _output: str | None = None
     verbose: int = 0  # which earlier releases did not store
 
@@ -180,12 +182,6 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     def _fit(self, X: Any) -> Any:
         """Return the rows or groups that were fitted."""
         roles = self._checked_roles(X)
-        if roles.is_grouped and _ROW_BY_ROW_CALLERS.intersection(calls_since_user()):
-            raise ValueError(
-                "cross_val_predict needs a result for each row, but with by= there is one for each "
-                "group. For each row's shrunk group mean from the other folds, use "
-                "ShrinkageEncoder().fit_transform(labels, values)."
-            )
         with self._fitting(), reporting(self.verbose):
             stage("Reading the table")
             n_rows = len(X) if _frames.is_dask(X) else 0
@@ -199,6 +195,8 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             else:
                 data = _dask.sample(X, roles, n_rows)
             fit = fit_table(roles, data, n_rows, self.shrinker, fit_is_kept() or _is_lazy(X))
+            if isinstance(fit.data, Groups):
+                _refuse_results_by_row(fit.data)
             self._reader, self.shrinker_, self._fallback, self._report = fit[:4]
             self._related, self._adjuster = fit.related, fit.adjuster
             names = _frames.column_names(X)
@@ -348,8 +346,8 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             It must have the named columns.
         y : None
             Ignored.
-        sample_weight : array-like of shape (n_samples,), default=None
-            How much each row, or each group of `by`, counts in the mean.
+        sample_weight : array-like of shape (n_rows,), default=None
+            How much each row counts in the mean. With `by`, give one for each group.
 
         Returns
         -------
@@ -563,6 +561,15 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         names = roles.names["by"] if name is None else [name]
         columns = _frames.read_columns(self._data(X).keys, names).values()
         return [", ".join(parts) for parts in zip(*(each.texts() for each in columns), strict=True)]
+
+
+def _refuse_results_by_row(groups: Groups) -> None:
+    if np.any(groups.n_rows > 1) and _ROW_BY_ROW_CALLERS.intersection(calls_since_user()):
+        raise ValueError(
+            "cross_val_predict needs a result for each row, but with by= there is one for each "
+            "group. For each row's shrunk group mean from the other folds, use "
+            "ShrinkageEncoder().fit_transform(labels, values)."
+        )
 
 
 def _is_lazy(X: Any) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -139,6 +139,8 @@ class VectorShrinker(PosteriorMixin, SearchMixin, TableTransformer):
     estimators_: list[AutoShrinker]
     _uses_covariates = _predicts_posterior_mean = True
     _left_out: tuple[int, ...] = ()  # covariates that share the random error of some entry
+    # See `ColumnEstimator`.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     def __init__(
         self,

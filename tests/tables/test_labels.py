@@ -3,6 +3,7 @@
 import datetime
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -172,3 +173,51 @@ def test_integers_that_are_too_wide_for_numpy():
         {n: pl.Series([*map(int, c)], dtype=pl.Int128) for n, c in columns.items()}
     )
     assert_allclose(eb.shrink(table, values="x", by="label")["shrunk"], expected["shrunk"])
+
+
+SIX = np.arange(120) % 6
+TARGET = np.random.default_rng(0).normal(3 * SIX)
+SIX_DAYS = pd.date_range("2024-01-01", periods=6, tz="Europe/Berlin")[SIX]
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.table])
+def test_the_encoder_reads_each_column_in_its_own_type(convert):
+    text = pd.Series([*"abcde", np.nan], dtype=object)[SIX].to_numpy()
+    for table in ({"day": SIX_DAYS.tz_localize(None), "whole": SIX}, {"text": text}):
+        encoder = eb.ShrinkageEncoder().fit(frame := pd.DataFrame(table), TARGET)
+        assert_allclose(encoder.transform(convert(frame)), encoder.transform(frame))
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    [(SIX, SIX.astype(str)), (SIX.astype(str), SIX), (SIX_DAYS, SIX_DAYS.tz_localize(None))],
+)
+def test_the_encoder_refuses_labels_that_were_converted(fitted, given):
+    encoder = eb.ShrinkageEncoder().fit(pd.DataFrame({"g": fitted}), TARGET)
+    with pytest.raises(ValueError, match="in the same way"):
+        encoder.transform(pd.DataFrame({"g": given}))
+
+
+def test_the_encoder_knows_nanoseconds_and_missing_whole_numbers():
+    whole = pd.array(SIX, "Int64")
+    whole[SIX == 5] = pd.NA
+    table = pd.DataFrame({"time": np.datetime64("2024-01-01", "ns") + SIX, "whole": whole})
+    expected = eb.ShrinkageEncoder().fit(SIX[:, None], TARGET).transform(SIX[:, None])
+    encoded = eb.ShrinkageEncoder().fit(table, TARGET).transform(table.astype({"whole": object}))
+    assert_allclose(encoded, np.hstack([expected, expected]))
+
+
+def test_a_quarter_is_not_its_first_month():
+    table = pd.DataFrame({"g": pd.period_range("2020-01", periods=6, freq="M")[SIX]})
+    encoder = eb.ShrinkageEncoder().fit(table, TARGET)
+    assert_allclose(encoder.transform(table.assign(g=table.g.dt.asfreq("Q"))), encoder.target_mean_)
+
+
+@pytest.mark.parametrize("role", ["groups", "covariates", "time"])
+def test_a_fit_to_the_numbers_behind_arrow_periods_takes_the_periods(role):
+    months = pd.period_range("2020-01", periods=6, freq="M")[SIX]
+    table = pd.DataFrame({"x": TARGET, "se": 1.0, "g": months})
+    numbered = table.assign(g=months.asi8)
+    with warnings.catch_warnings(action="ignore"):  # that the numbers may be labels
+        model = eb.TableShrinker(estimate="x", se="se", **{role: "g"}).fit(numbered)
+    assert_allclose(model.predict(pa.table(table)), model.predict(numbered))

@@ -223,3 +223,9 @@ def test_counts_of_cases_are_no_sample_sizes():
 def test_groups_have_no_prediction_for_each_row():
     with pytest.raises(ValueError, match="one for each group"):
         cross_val_predict(eb.TableShrinker(values="x", by="town"), towns())
+
+
+def test_groups_of_one_row_have_a_prediction_for_each():
+    table = pd.DataFrame({"k": np.arange(40) % 9, "n": 20, "id": np.arange(40)})
+    by_id, by_row = (eb.TableShrinker(successes="k", trials="n", by=by) for by in ("id", None))
+    assert_allclose(cross_val_predict(by_id, table, cv=2), cross_val_predict(by_row, table, cv=2))

@@ -453,3 +453,22 @@ def test_survey_weights_have_no_unit(values, unit):
     table, roles = raw_rows(), {"values": values, "by": "g", "weights": "w"}
     result = eb.shrink(table.assign(w=unit * table.w), **roles)
     assert_allclose(result[RESULTS], eb.shrink(table, **roles)[RESULTS], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("limit", "lower"), [(0.05, "<0.01"), (0.001, "<0.0001")])
+def test_one_row_with_a_lower_limit_does_not_bound_the_others(limit, lower):
+    table = strong_effects()
+    written = table.p.round(3).astype(str).mask(table.p < limit, f"<{limit}")
+    written[table.p.idxmin()] = lower
+    with pytest.warns(NoiseModelWarning):
+        result = eb.shrink(table.assign(p=written), estimate="x", p_value="p")
+    assert covered(result, table.mu) > 0.86
+    assert mse(result.shrunk, table.mu) < 1.1 * mse(table.x, table.mu)
+
+
+@pytest.mark.parametrize(
+    ("written", "message"), [(["<0.05", ">0.05"], "only limits"), (["<0,001", "0.2"], "'<0,001'")]
+)
+def test_p_values_that_give_no_standard_error(written, message):
+    with pytest.raises(ValueError, match=message):
+        eb.shrink({"x": [3, 0.5, -4, 1], "p": written * 2}, estimate="x", p_value="p")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -66,6 +66,10 @@ class TableTransformer(Stored, TransformerMixin, BaseEstimator):
 
 class ColumnEstimator(TableTransformer, metaclass=ABCMeta):
     """An estimator that turns each row of a table into one shrunk value."""
+
+    # With metadata routing on, `Pipeline.score` always passes `sample_weight`, if only as None. So
+    # the name must stay known where a subclass's `score` leaves it out.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     @abstractmethod
     def predict(self, X: ArrayLike) -> Array:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Number
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +15,14 @@ from ..utils.arrays import Indices
 DAY, MONTH, YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(1[89]|2[01])\d\d"
 _TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d+)?")
 _ISO_DATE = re.compile(rf"{YEAR}-(?=\d\d-\d\d){MONTH}-{DAY}([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
+# In these, the order of day and month cannot be known.
+MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WRITTEN_DATE = re.compile(
+    rf"({YEAR}[-/.]{DAY}[-/.]{DAY}|{DAY}[-/.]{DAY}[-/.]{YEAR}|{DAY}/{DAY}/\d\d"
+    rf"|(?=\d\d.\d\d){DAY}\.{DAY}\.\d\d|{DAY}\W*{MONTH_NAME}\W*({YEAR}|\d\d)"
+    rf"|{MONTH_NAME} {DAY},? {YEAR})( \d+:\d\d.*)?",
+    re.IGNORECASE,
+)
 UNKNOWN = -1
 
 Time = datetime.datetime | datetime.timedelta
@@ -56,10 +66,14 @@ def as_utc_time(value: object) -> Time | None:
 
 
 def as_labels(values: np.ndarray) -> list[Hashable]:
-    """Return the values as Python objects."""
-    if values.dtype.kind in "mM":  # nanoseconds would become plain integers
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    return values.tolist()
+    """Return the values as Python objects, but times that are finer than theirs as they are."""
+    if values.dtype.kind not in "mM":
+        return values.tolist()
+    coarse = values.astype(f"{values.dtype.kind}8[us]")  # nanoseconds would become plain integers
+    labels = coarse.tolist()
+    for index in np.flatnonzero((coarse != values) & ~np.isnat(values)):
+        labels[index] = values[index]
+    return labels
 
 
 def look_up_labels(labels: Sequence[Hashable], known: Mapping[Hashable, int]) -> Indices:
@@ -70,13 +84,50 @@ def look_up_labels(labels: Sequence[Hashable], known: Mapping[Hashable, int]) ->
     codes = np.array([known.get(label, UNKNOWN) for label in labels], dtype=np.intp)
     times = {index: _time_in(labels[index]) for index in np.flatnonzero(codes == UNKNOWN).tolist()}
     times = {index: time for index, time in times.items() if time is not None}
-    if times:
-        by_time = {_time_in(label): code for label, code in known.items()}
-        codes[list(times)] = [by_time.get(time, UNKNOWN) for time in times.values()]
+    by_time = {_time_in(label): label for label in known} if times else {}
+    for index, time in times.items():
+        ordinal = getattr(labels[index], "ordinal", None)
+        if time not in by_time:  # Arrow stores a period as its ordinal, which a fit may have seen
+            codes[index] = UNKNOWN if ordinal is None else known.get(ordinal, UNKNOWN)
+        elif ordinal is None or not hasattr(by_time[time], "ordinal"):  # a month is no quarter
+            codes[index] = known[by_time[time]]
     return codes
 
 
 def _time_in(label: Hashable) -> Time | None:
     if isinstance(label, str) and not is_iso_time(label):  # "20240101" may well be an id
         return None
-    return None if label != label else as_utc_time(label)  # NaT is a datetime too
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        (label,) = as_labels(np.array([label]))
+    is_usable = (label == label) is True  # NaT is not, nor is a time that Python cannot hold
+    return as_utc_time(label) if is_usable else None
+
+
+def were_converted(fitted: list[Hashable], labels: list[Hashable]) -> bool:
+    """Whether labels that the fit has not seen look like the fitted ones in another type."""
+    if not (fitted and labels):
+        return False
+    if not isinstance(fitted[0], str) and as_time(fitted[0]) is not None:
+        first = labels[0]
+        if isinstance(first, Number) or (is_written_date(str(first)) and as_time(first) is None):
+            return True
+    were_text, are_text = ({isinstance(each, str) for each in side} for side in (fitted, labels))
+    return were_text.isdisjoint(are_text) and bool(_spellings(fitted) & _spellings(labels))
+
+
+def _spellings(labels: list[Hashable]) -> set[Hashable]:
+    """What stays the same when a label is turned into text, or back."""
+    return {*map(str, labels), *(float(str(label)) for label in labels if parses(str(label)))}
+
+
+def parses(value: object) -> bool:
+    """Whether a value can be read as a number."""
+    try:
+        float(cast(str, value))
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+def is_written_date(text: str) -> bool:
+    return bool(_WRITTEN_DATE.fullmatch(text))

@@ -32,6 +32,7 @@ class Values:
     is_categorical: bool = False
     order: tuple[Hashable, ...] = ()  # of the categories, if they have one
     zone: str | None = None  # of dates that `present` holds in UTC
+    is_from_arrow: bool = False  # of periods, which a fit may have seen as Arrow's numbers
 
 
 def read_values(column: object) -> Values:
@@ -114,7 +115,7 @@ def _read_array(column: ArrayLike) -> Values:
 
 def _read_polars(column: pl.Series) -> Values:
     if any(f"Extension({name!r}" in str(column.dtype) for name in _PANDAS_EXTENSIONS):
-        return _read(column.to_pandas())
+        return replace(_read(column.to_pandas()), is_from_arrow=True)
     if str(column.dtype) in _WIDE_INTEGERS:  # NumPy has none, but Python's have no limit
         return _read_array(np.array(column.to_list(), dtype=object))
     return _read_series(nw.from_native(column, series_only=True))
@@ -124,7 +125,7 @@ def _read_arrow(column: pa.ChunkedArray) -> Values:
     if nw.dependencies.get_pyarrow().types.is_dictionary(column.type):
         return _read_dictionary(column)
     if getattr(column.type, "extension_name", None) in _PANDAS_EXTENSIONS:
-        return _read(column.to_pandas())
+        return replace(_read(column.to_pandas()), is_from_arrow=True)
     return _read_series(nw.from_native(column, series_only=True))
 
 
