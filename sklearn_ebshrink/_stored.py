@@ -2,7 +2,7 @@
 
 A pickle names this module and no other of the package, so it must never move, and every other
 private file and class may. A private dataclass is stored as a dict of its fields, and the type
-hint of the attribute that holds it says how to rebuild it.
+hint of the attribute that holds it says how to rebuild it. If the hint is a union, a tag says which.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ import numpy as np
 FORMAT_VERSION = 4
 # From this format on, private dataclasses are stored as dicts.
 _FIRST_PLAIN_FORMAT = 3
+# From this format on, where a hint allows several dataclasses, the dict says under this key which.
+_FIRST_TAGGED_FORMAT, _TAG = 4, "_class"
 _PACKAGE = "sklearn_ebshrink"
 _PUBLIC_MODULES = (_PACKAGE, f"{_PACKAGE}.preprocessing")
 # The stored names that are not public, and their modules. Edit a module freely, but never a name.
@@ -65,7 +67,7 @@ class Stored:
         if version < _FIRST_PLAIN_FORMAT:
             state = _legacy().migrated(self, state)
         else:
-            state = {n: _rebuilt(value, hints.get(n), version) for n, value in state.items()}
+            state = {n: rebuilt(value, hints.get(n), version) for n, value in state.items()}
         if version < FORMAT_VERSION:
             state = _legacy().upgraded(type(self), state)
         # Frozen dataclasses refuse setattr.
@@ -165,24 +167,38 @@ def _plain(value: Any, hint: Any) -> Any:
         }
         return Label.stand_in(kind.__name__, parts, str(value))
     if isinstance(value, Stored) and is_dataclass(kind) and stored_name(kind) is None:
-        for arguments in (arguments for cls, arguments in _options(hint) if cls is kind):
-            return {
-                n: _plain(getattr(value, n), h) for n, h in _field_hints(kind, arguments).items()
-            }
+        options = dict(_dataclass_options(hint))
+        if kind in options:
+            hints = _field_hints(kind, options[kind])
+            state = {name: _plain(getattr(value, name), each) for name, each in hints.items()}
+            return state | {_TAG: _tag(kind)} if len(options) > 1 else state
     return value
 
 
-def _rebuilt(value: Any, hint: Any, version: int) -> Any:
+def rebuilt(value: Any, hint: Any, version: int) -> Any:
     """Return a stored value with its dicts turned back into the dataclasses that `hint` allows."""
     if hint is not None and type(value) in (list, tuple):
-        return _map_items(partial(_rebuilt, version=version), value, hint)
-    for cls, arguments in _options(hint) if type(value) is dict else ():
-        if not (isinstance(cls, type) and is_dataclass(cls)):
-            continue
-        state = value if version == FORMAT_VERSION else _legacy().upgraded(cls, value)
-        if (hints := _field_hints(cls, arguments)).keys() == state.keys():
-            return _with_fields(cls, {n: _rebuilt(state[n], h, version) for n, h in hints.items()})
+        return _map_items(partial(rebuilt, version=version), value, hint)
+    for cls, arguments in _dataclass_options(hint) if type(value) is dict else ():
+        if version < _FIRST_TAGGED_FORMAT:
+            state = _legacy().fields_of(cls, value)
+        else:
+            state = value if value.get(_TAG, _tag(cls)) == _tag(cls) else None
+        if state is not None:
+            hints = _field_hints(cls, arguments)
+            return _with_fields(cls, {n: rebuilt(state[n], h, version) for n, h in hints.items()})
     return value
+
+
+def _dataclass_options(hint: Any) -> Iterator[tuple[type, tuple[Any, ...]]]:
+    return (
+        (cls, rest) for cls, rest in _options(hint) if isinstance(cls, type) and is_dataclass(cls)
+    )
+
+
+def _tag(cls: type) -> str:
+    """Return what marks a member of a union. A class that is renamed keeps it in `stored_as`."""
+    return vars(cls).get("stored_as", cls.__name__.lower())
 
 
 def _with_fields(cls: type, values: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "sklearn_ebshrink"
 ROOMS = (
     "findings utils data likelihoods regression noise mixtures posteriors "
-    "bayes related smoothing tuning base"
+    "bayes mixed related smoothing tuning base"
 )
 # A part may import from itself and from earlier layers, but not from its own layer.
 LAYERS = [

@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+from sklearn.exceptions import ConvergenceWarning
+
 from .._stored import Stored
 from ..exceptions import (
     ApproximationWarning,
@@ -542,6 +544,15 @@ def warn_caller(message: str, category: type[Warning]) -> None:
         deferred.append((message, category))
         return
     warnings.warn(message, category, stacklevel=len(calls_since_user()) + 1)
+
+
+def warn_of_limit(work: str, n_steps: int) -> None:
+    """Warn that a solver stopped at its limit of steps. `work` says what it was doing."""
+    warn_caller(
+        f"{work} stopped at its limit of {n_steps:,} steps, before it had converged. Estimates and "
+        "intervals may be off. Look for wild rows, or try a plainer call.",
+        ConvergenceWarning,
+    )
 
 
 def calls_since_user() -> list[str]:

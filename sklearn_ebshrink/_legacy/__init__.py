@@ -3,7 +3,7 @@
 Nothing imports it but `_stored`. It never fits anything, and a refit leaves none of it behind.
 """
 
-from .format_3 import upgraded
+from .format_3 import fields_of, upgraded
 from .migration import install_old_names, migrated, old_class
 
-__all__ = ["install_old_names", "migrated", "old_class", "upgraded"]
+__all__ = ["fields_of", "install_old_names", "migrated", "old_class", "upgraded"]

@@ -15,7 +15,7 @@ from ..counts._families import FAMILIES, Family
 from .summaries import Former
 
 _PACKAGE = "sklearn_ebshrink"
-# Where the class of each name in format 2 is today, and `Former`, which a migrated fit holds.
+# Where the class of each name in format 2 is today, and the classes that a migrated fit holds.
 # Edit a module freely, but never a name.
 FORMAT_2_MODULES = {
     "_core.base.rule": "RescaledRule",
@@ -33,6 +33,8 @@ FORMAT_2_MODULES = {
     "_core.regression.splines": "Curve",
     "_core.smoothing.density": "KernelDensity",
     "_core.smoothing.log_density": "LogKernelDensity",
+    "_legacy.around": "FormerCenteredCounts FormerLayout FormerMeans FormerRates FormerRelated",
+    "_legacy.effects": "FormerBlock FormerEffects FormerRelation FormerSlopes",
     "_legacy.averaged": "AveragedPosterior Model Models NullStrata",
     "_legacy.counts": (
         "AveragedCountPosterior AutoCountRule LogLink LogitLink RowPrior StackedPrior "
@@ -139,7 +141,6 @@ _LATER_ROLES = (
 # Fields, attributes and constructor parameters that older states lack, with the values that
 # reproduce the old behaviour. They apply to subclasses too.
 ADDED: dict[str, dict[str, Any]] = {
-    "Rows": dict.fromkeys(["df", "observed", "known", "offset", "noise_share", "center"]),
     "AutoShrinker": {"diagnostics_": []},
     "ShrinkageEncoder": {"smooth": "auto"},
     "StabilizedShrinker": {"bounds": None, "weights_": np.array([0.0, 0, 0, 1])},

@@ -23,6 +23,7 @@ from .._core.utils.parallel import run_tasks
 from .._core.utils.parameters import check_number
 from ._base import CountPosteriorShrinker
 from ._candidates import CANDIDATES, fit_candidates, held_out_losses, merged, outlier_prior
+from ._centered import CountNoise
 from ._conjugate import LINKS, ConjugateMixture, Link
 from ._families import Family
 from ._hidden import Hidden
@@ -131,6 +132,9 @@ class AutoCountShrinker(CountPosteriorShrinker):
     def _hidden(self) -> Hidden | None:
         return None if self.suppressed is None else Hidden.of(self.suppressed)
 
+    def _noise_models(self, follows_size: bool) -> list[CountNoise]:
+        return [CountNoise(self.rule_, follows_size)]
+
     def _fit_rule(self, data: Training, family: Family) -> CountRule:
         check_number("se_penalty", self.se_penalty, at_least=0)
         self._check_search_parameters()
@@ -166,14 +170,7 @@ class AutoCountShrinker(CountPosteriorShrinker):
         n_draws = min(-(-_STEADY_ROWS // len(data.rows)), _MAX_DRAWS)
         splits = Splits(sample, self.cv, self.random_state, n_draws=n_draws)
         start = partial(TrendFit, link, outliers=outliers, hidden=self._hidden)
-        rule = CountRule(
-            self.family,
-            np.ones(1),
-            (),
-            outliers,
-            hidden=self._hidden,
-            has_centers=self._has_centers,
-        )
+        rule = CountRule(self.family, np.ones(1), (), outliers, hidden=self._hidden)
         task = partial(held_out_losses, start, rule, names)
         losses, counts = map(
             np.hstack, zip(*run_tasks(task, splits, self.n_jobs, self.verbose), strict=True)

@@ -26,7 +26,7 @@ from .._core.utils.parallel import map_blocks
 from .._core.utils.parameters import check_option
 from ._families import FAMILIES, Family
 from ._hidden import Hidden, check_range
-from ._row_priors import CountRule, split_centers
+from ._row_priors import CountRule
 
 
 class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
@@ -39,8 +39,6 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
     rule_: Any
     _families: Collection[str]
     _uses_covariates = False
-    # Whether the last two columns hold a centre on the link scale and its variance.
-    _has_centers = False
 
     @abstractmethod
     def _fit_rule(self, data: Training, family: Family) -> Any:
@@ -83,14 +81,8 @@ class BaseFamilyShrinker(SearchMixin, ColumnEstimator):
             if hidden:
                 observed = hidden.filled(observed, known, hidden.pooled_rate(observed, known))
             stabilized = family.stabilize(observed, known)
-            covariates, center = split_centers(values, self._has_centers)
             rows = Rows(
-                *stabilized,
-                covariates,
-                observed=observed,
-                known=known,
-                offset=is_hidden,
-                center=center,
+                *stabilized, values[:, 2:], observed=observed, known=known, is_hidden=is_hidden
             )
             if draws_own_folds(self):
                 rows = without_copies(in_standard_order(rows))

@@ -48,9 +48,9 @@ def merged(rows: Rows) -> Rows:
     count, size = rows.counts
     differs = (count[1:] != count[:-1]) | (size[1:] != size[:-1])
     differs |= (rows.covariates[1:] != rows.covariates[:-1]).any(axis=1)
-    for column in (rows.offset, rows.center):
+    for column in (rows.is_hidden, rows.center, rows.center_variance, rows.spread):
         if column is not None:
-            differs |= (column[1:] != column[:-1]).reshape(len(differs), -1).any(axis=1)
+            differs |= column[1:] != column[:-1]
     if differs.all():
         return rows
     starts = np.flatnonzero(np.append(True, differs))
@@ -97,8 +97,7 @@ def held_out_losses(
     """Each candidate's losses on the held-out counts, and the weights of those."""
     priors, test = fit_candidates(start(merged(train)), names, average=False), merged(test)
     count, size = test.counts
-    columns = np.column_stack([np.where(test.offset == 1, np.nan, count), size, test.covariates])
-    columns = columns if test.center is None else np.hstack([columns, test.center])
+    columns = np.column_stack([np.where(test.is_hidden == 1, np.nan, count), size, test.covariates])
     losses = [replace(rule, priors=(priors[name],)).losses(columns) for name in names]
     return np.array(losses), test.weights
 

@@ -90,6 +90,14 @@ class ConjugateMixture(Stored, ABC):
     def next_count_ratio(self, x: float, known: Array) -> Array:
         """The probability of ``x + 1`` over that of `x`, under each component of this prior."""
 
+    @classmethod
+    def blend(cls, parts: Sequence[Self], shares: Sequence[float]) -> Self:
+        """Return the mixture of several posteriors."""
+        weights = np.vstack(
+            [part.weights * share for part, share in zip(parts, shares, strict=True)]
+        )
+        return cls(weights, np.vstack([p.alpha for p in parts]), np.vstack([p.beta for p in parts]))
+
     def given(self, x: Array, known: Array) -> Self:
         """Each row's posterior under each component of this prior. The weights stay."""
         alpha, beta = _by_row(self.alpha) + x, _by_row(self.beta) + self._added(x, known)

@@ -32,7 +32,7 @@ LEAST_SEEN = 0.02
 class Hidden(Stored):
     """The range of a missing count, ends included.
 
-    In training rows, such a count has a stand-in in `observed`, and a one in `offset`.
+    In training rows, such a count has a stand-in in `observed`, and a one in `is_hidden`.
     """
 
     low: float
@@ -92,7 +92,7 @@ def count_terms(
     logs = prior.log_likelihoods(count, size)
     if hidden is None:
         return logs, count, 0.0
-    is_hidden = rows.offset == 1
+    is_hidden = rows.is_hidden == 1
     result = np.array(np.broadcast_arrays(logs, count, 0.0))
     result[..., is_hidden] = hidden.terms(prior.of_rows(is_hidden), size[is_hidden])
     return result[0], result[1], result[2]

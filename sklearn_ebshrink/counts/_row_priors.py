@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._core.data.rows import zeroed
+from .._core.data.rows import Centers, zeroed
 from .._core.mixtures.prior import normalize_logs
 from .._core.regression.extremes import CovariateRange, RowGroup
 from .._core.regression.least_squares import Basis
@@ -111,7 +111,7 @@ class RowPrior(Stored):
     components: Components
 
     def shapes(
-        self, link: Link, size: Array, covariates: Array, center: Array | None = None
+        self, link: Link, size: Array, covariates: Array, centers: Centers | None = None
     ) -> tuple[Array, Array]:
         """Each row's alphas and betas: with the error of the trend, and then without it."""
         trend, mixture = self.trend, self.components
@@ -122,8 +122,8 @@ class RowPrior(Stored):
             location[blank], widths[:, blank] = self._over_table(
                 link, trend.sizes, covariates[blank]
             )
-        if center is not None:
-            location, widths = location + center[:, 0], np.sqrt(widths**2 + center[:, 1])
+        if centers:
+            location, widths = location + centers.mean, about_centers(widths, centers)
         rate = link.rate(location)
         information = link.variance(rate, size) / link.overdispersion(rate, size, widths)
         error = np.outer(mixture.inflation, trend.location_variance(size, covariates))
@@ -158,15 +158,14 @@ class CountRule(Stored):
     outliers: ConjugateMixture  # its one weight is their share
     recoding: Recoding = field(default_factory=Recoding)
     hidden: Hidden | None = None
-    has_centers: bool = False
 
     @property
     def n_components(self) -> int:
         return 1 + sum(len(prior.components.weights) for prior in self.priors)
 
-    def distribution(self, columns: Array) -> ConjugateMixture:
+    def distribution(self, columns: Array, centers: Centers | None = None) -> ConjugateMixture:
         """The trend has seen these rows, so its error only widens a posterior about its mean."""
-        (count, size), (wide, plain) = columns[:, :2].T, self._priors(columns)
+        (count, size), (wide, plain) = columns[:, :2].T, self._priors(columns, centers)
         logs, posterior = self._update(wide, columns)
         means = plain.given(np.nan_to_num(count), size).component_means()
         if self.hidden and (rows := np.isnan(count)).any():
@@ -174,10 +173,13 @@ class CountRule(Stored):
             means[:, rows] = part.component_means()
         return replace(posterior, weights=normalize_logs(logs)[0]).with_means(means)
 
-    def losses(self, columns: Array) -> Array:
-        blocks = (columns[block] for block in matrix_slices(len(columns), self.n_components))
-        logs = (self._update(self._priors(block)[0], block)[0] for block in blocks)
-        return -np.concatenate([normalize_logs(each)[1] for each in logs])
+    def losses(self, columns: Array, centers: Centers | None = None) -> Array:
+        """Return minus the log probability of each count."""
+        losses = np.empty(len(columns))
+        for block in matrix_slices(len(columns), self.n_components):
+            prior = self._priors(columns[block], centers and centers[block])[0]
+            losses[block] = -normalize_logs(self._update(prior, columns[block])[0])[1]
+        return losses
 
     def _update(self, prior: ConjugateMixture, columns: Array) -> tuple[Array, ConjugateMixture]:
         """The log of each component's weight times its likelihood, and its posterior."""
@@ -188,14 +190,15 @@ class CountRule(Stored):
             posterior.alpha[:, rows], posterior.beta[:, rows] = part.alpha, part.beta
         return logs + np.log(prior.weights)[:, np.newaxis], posterior
 
-    def _priors(self, columns: Array) -> tuple[ConjugateMixture, ConjugateMixture]:
+    def _priors(
+        self, columns: Array, centers: Centers | None
+    ) -> tuple[ConjugateMixture, ConjugateMixture]:
         """Each row's prior: with the error of the trend, and without it."""
-        covariates, center = split_centers(columns, self.has_centers)
-        link, covariates, vague = LINKS[self.family], self.recoding(covariates), self.outliers
+        link, covariates, vague = LINKS[self.family], self.recoding(columns[:, 2:]), self.outliers
         pairs = zip((1 - vague.weights[0]) * self.weights, self.priors, strict=True)
         weights = np.concatenate([vague.weights, *(w * p.components.weights for w, p in pairs)])
         parts = [(vague.alpha[:, np.newaxis], vague.beta[:, np.newaxis])]
-        parts += [prior.shapes(link, columns[:, 1], covariates, center) for prior in self.priors]
+        parts += [prior.shapes(link, columns[:, 1], covariates, centers) for prior in self.priors]
         alpha, beta = (
             np.hstack([np.broadcast_to(a, (2, a.shape[-2], len(columns))) for a in shapes])
             for shapes in zip(*parts, strict=True)
@@ -203,9 +206,9 @@ class CountRule(Stored):
         return link.kind(weights, alpha[0], beta[0]), link.kind(weights, alpha[1], beta[1])
 
 
-def split_centers(columns: Array, has_centers: bool) -> tuple[Array, Array | None]:
-    """The covariates, and any centres."""
-    return (columns[:, 2:-2], columns[:, -2:]) if has_centers else (columns[:, 2:], None)
+def about_centers(widths: Array, centers: Centers) -> Array:
+    """Return the widths of each row's prior, with its own spread and the error of its centre."""
+    return np.sqrt((centers.spread * widths) ** 2 + centers.variance)
 
 
 def width_factor(log_factor: Array | float) -> Array:

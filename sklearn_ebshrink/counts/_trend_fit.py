@@ -15,12 +15,21 @@ from scipy.special import softmax
 
 from .._core.data.rows import Rows
 from .._core.data.sampling import even_quantiles
+from .._core.findings import warn_of_limit
 from .._core.regression.least_squares import Basis
 from .._core.regression.splines import Curve, Term, fit_additive, terms_for
 from .._core.utils.arrays import Array
 from ._conjugate import ConjugateMixture, Link
 from ._hidden import LEAST_SEEN, Hidden, count_terms
-from ._row_priors import WIDEST, Components, RateTrend, RowPrior, size_inputs, width_factor
+from ._row_priors import (
+    WIDEST,
+    Components,
+    RateTrend,
+    RowPrior,
+    about_centers,
+    size_inputs,
+    width_factor,
+)
 
 # Steps stop after this many, or when the location moves by less than this many standard errors
 # and the log width by less than this.
@@ -59,9 +68,9 @@ class TrendFit:
         self.unseen: Array | float = 0.0
         self.weights = np.array(rows.weights)  # less each row's chance of being an outlier
         pooled = link.location(self.weights @ self.count, self.weights @ self.size)
-        given: Array = np.zeros(2) if rows.center is None else rows.center.T
-        self.center, self.added = given[0], given[1]
-        self.location = np.full(len(rows), pooled if rows.center is None else self.center)
+        self.centers = rows.centers
+        self.center = self.centers.mean if self.centers else 0.0
+        self.location = np.full(len(rows), self.center if self.centers else pooled)
         self.curves: tuple[Curve, ...] = ()
         self.width_curves: tuple[Curve, ...] = ()
         self.factor: Array | float = 1.0
@@ -85,6 +94,8 @@ class TrendFit:
             self.location = self.center + self.coef @ self.design
             if self._step_width() < _WIDTH_TOLERANCE and step @ gradient < _LOCATION_TOLERANCE**2:
                 break
+        else:
+            warn_of_limit("Fitting the prior of the rates", _MAX_STEPS)
         return self.prior()
 
     def fit_location_curves(self) -> None:
@@ -134,7 +145,7 @@ class TrendFit:
             sizes = np.repeat(self.size, np.rint(self.rows.weights).astype(np.intp))
             trend = replace(trend, sizes=even_quantiles(sizes))
         if self.hidden:
-            shown = self.information(self.width) * (self.rows.offset == 0)
+            shown = self.information(self.width) * (self.rows.is_hidden == 0)
             trend = replace(trend, unsupported=self._covariance(shown) - self.covariance)
         only = Components.centered(np.ones(1), np.array([self.width]), np.ones(1))
         return RowPrior(trend, only)
@@ -240,7 +251,7 @@ class TrendFit:
         )
 
     def _widened(self, width: Array) -> Array:
-        return width if self.rows.center is None else np.sqrt(width**2 + self.added)
+        return about_centers(width, self.centers) if self.centers else width
 
     def _by_row(self, width: Array | float) -> Array:
         # The limits lie beyond those of the common width, whose derivatives must see past them.

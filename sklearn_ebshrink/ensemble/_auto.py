@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.base.centered import KnownNoise
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.base.stack import BaseStack, StackedRule, check_shrinker, share_columns
@@ -163,6 +164,9 @@ class AutoShrinker(BaseStack):
     @property
     def _predicts_posterior_mean(self) -> bool:
         return all(each._predicts_posterior_mean for each in self._candidates().values())
+
+    def _noise_models(self, follows_size: bool) -> list[KnownNoise]:
+        return [KnownNoise(self.rule_, follows_size)]
 
     def _fit_rule(self, data: Training) -> StackedRule | WithOneVariance:
         self._check_search_parameters()

@@ -7,20 +7,24 @@ the rows that share a group and all those labels.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from .._core.mixed.shared import SharedPosterior
 from .._core.noise.groups import GroupMoments
 from .._core.regression.least_squares import Basis
-from .._core.related.fit import Effects, Fit
-from .._core.related.model import Problem
-from .._core.related.relations import Positions, Relation
-from .._core.utils.arrays import Array, Indices
+from .._core.related.fit import GroupEffects, fit_mixed_model, group_effects
+from .._core.related.formula import Formula, suits_exact_solve
+from .._core.related.model import MixedModel, ModelRows, Variances, WorkingRows
+from .._core.related.positions import Positions
+from .._core.related.relations import Groups
+from .._core.related.reml import Residuals
+from .._core.related.scores import Scores
+from .._core.utils.arrays import Array, Indices, matrix_slices
 from .._stored import Stored
 
 # A group keeps this share of its information, whatever luck the draws had.
@@ -52,9 +56,14 @@ class Scatter:
 
 @dataclass(frozen=True, eq=False)
 class Adjustment(Stored):
-    """The last of the relations is the groups'."""
+    """The shared effects are the intercept, the slopes in `basis`, and then each rater's levels."""
 
-    effects: Effects
+    basis: Basis
+    raters: tuple[GroupEffects, ...]
+    rater_variances: Array  # one for each column of labels
+    group_variance: float
+    within: float  # the variance of a row's noise
+    shared: SharedPosterior
     average: Array  # the design of the average row, without its group
     is_binary: bool
     mean: float
@@ -62,39 +71,44 @@ class Adjustment(Stored):
 
     @staticmethod
     def of(
-        names: Sequence[Any],
-        cells: Scatter,
-        labels: Indices,
-        group: Indices,
-        n_groups: int,
-        is_binary: bool,
+        cells: Scatter, labels: Indices, group: Indices, n_groups: int, is_binary: bool
     ) -> tuple[Adjustment, GroupMoments]:
-        """Also return the adjusted moments of these groups, in which no row counts twice."""
-        at = Positions(np.column_stack([labels, group]), np.empty((len(group), 0)))
-        relations = [Relation.of(name, at, index) for index, name in enumerate([*names, None])]
+        """Fit the model. Also return the groups' adjusted moments, in which no row counts twice."""
         whole = cells.merged(0 * group, 1)
         origin, n_rows = float(whole.means[0, 0]), float(whole.count[0])
         # Of all rows: in a balanced design, the cells' means do not vary.
-        covariance = _products(whole)[0, 1:, 1:] / n_rows
-        basis = Basis.of_moments(whole.means[0, 1:], covariance, np.sqrt(np.diag(covariance)))
-        fit = Fit(relations, at, cells.means[:, 1:], basis)
-        scale = float(np.sqrt(_products(whole)[0, 0, 0] / n_rows))
-        effects = fit.solve(_problem(fit, cells, origin, scale))[1].in_units(origin, scale)
-        n_shared = effects.by_relation()[None][1].start
+        covariance = _products(whole)[0] / n_rows
+        basis = Basis.of_moments(
+            whole.means[0, 1:], covariance[1:, 1:], np.sqrt(np.diag(covariance)[1:])
+        )
+        at = _positions(cells, np.column_stack([labels, group]))
+        scores = _solved(cells, at, basis, origin, float(covariance[0, 0]))
+        model, shared = scores.model, scores.solution.shared
+        raters = [each for each in model.formula.sparse if isinstance(each, Groups)]
+        rater_variances = np.zeros(labels.shape[1])
+        rater_variances[[each.column for each in raters]] = [
+            model.variance_of[each] for each in raters
+        ]
+        design = model.rows.design[: len(group)].as_sparse()
         adjustment = Adjustment(
-            effects, cells.count @ fit.design[:, :n_shared] / n_rows, is_binary, origin
+            basis,
+            tuple(group_effects(scores, each) for each in raters),
+            rater_variances,
+            float(model.variance_of[model.formula.local[0]]),
+            float(model.own[0] * cells.count[0]),
+            replace(shared, means=shared.means + origin * (np.arange(len(shared.means)) == 0)),
+            cells.count @ design / n_rows,
+            is_binary,
+            origin,
         )
-        moments, error = adjustment._subtracted(
-            cells, fit.design, group, n_groups, scale * fit.all_draws[:n_shared].astype(float)
-        )
-        adjustment = replace(adjustment, inflation=_inflation(moments, effects.variances[-1]))
+        moments, error = adjustment._subtracted(cells, design, group, n_groups)
+        adjustment = replace(adjustment, inflation=_inflation(moments, adjustment.within))
         # The other effects have taken up some of each group's own. So what its rows say is its
         # posterior, less the normal prior. They keep this share of their precision.
-        prior, within = effects.variances[-2:]
-        precision = moments.count / within
+        precision, prior = moments.count / adjustment.within, adjustment.group_variance
         pull = precision * error / (1 + precision * prior)
         kept = np.maximum(1 - pull, _LEAST_KEPT)
-        center = adjustment.average @ effects.means[:n_shared]
+        center = adjustment.average @ adjustment.shared.means
         means = center + (moments.mean - center) / kept
         return adjustment, adjustment._resized(
             cells, group, moments, means, kept / (1 + precision * prior * (1 - kept))
@@ -103,36 +117,52 @@ class Adjustment(Stored):
     def moments(
         self, cells: Scatter, labels: Indices, group: Indices, n_groups: int
     ) -> GroupMoments:
-        """Of groups that the fit has not seen."""
-        at = Positions(np.column_stack([labels, 0 * group - 1]), np.empty((len(group), 0)))
-        design, _ = self.effects.design(at, cells.means[:, 1:])
-        moments, error = self._subtracted(
-            cells, design, group, n_groups, self.effects.draws[: len(self.average)]
+        """Return the adjusted moments of groups that the fit has not seen."""
+        at, raters = (
+            _positions(cells, labels),
+            [Groups(None, r.column, r.levels) for r in self.raters],
         )
-        within, count = self.effects.variances[-1], moments.count
-        for relation, variance, label in zip(
-            self.effects.relations, self.effects.variances[1:], labels.T, strict=False
-        ):
+        designs = [each.design(at, np.empty(0))[0] for each in raters]
+        design = sparse.hstack(
+            [sparse.csr_array(self.basis(at.covariates)), *designs], format="csr"
+        )
+        moments, error = self._subtracted(cells, design, group, n_groups)
+        for rater in raters:
             # Rows with one new label share its effect.
-            is_new = ~np.isin(label, relation.blocks[0].keys)
+            label, variance = labels[:, rater.column], self.rater_variances[rater.column]
+            is_new = ~np.isin(label, rater.levels)
             pairs = cells.count[is_new], (group[is_new], label[is_new] + 1)
             sizes = sparse.csr_array(pairs, (n_groups, label.max(initial=0) + 2))
-            error += variance * (sizes**2).sum(axis=1) / np.maximum(count, 1) ** 2
-        return self._resized(cells, group, moments, moments.mean, 1 / (1 + count * error / within))
+            error += variance * (sizes**2).sum(axis=1) / np.maximum(moments.count, 1) ** 2
+        share = 1 / (1 + moments.count * error / self.within)
+        return self._resized(cells, group, moments, moments.mean, share)
+
+    def slopes(self) -> tuple[Array, Array]:
+        """Return each number's slope and its standard error. A constant has NaN."""
+        rotation, place = self.basis.rotation, slice(1, self.basis.size)
+        known = np.where(rotation.any(axis=1), 1, np.nan)
+        errors = np.linalg.norm(rotation @ self.shared.root[place], axis=1)
+        return known * (rotation @ self.shared.means[place]), known * errors
 
     def _subtracted(
-        self, cells: Scatter, design: sparse.csr_array, group: Indices, n_groups: int, draws: Array
+        self, cells: Scatter, design: sparse.csr_array, group: Indices, n_groups: int
     ) -> tuple[GroupMoments, Array]:
-        """The moments of the values less the fitted effects, and the variance of those."""
-        design, means = design[:, : len(self.average)], self.effects.means[: len(self.average)]
-        slopes = np.append(1, -self.effects.basis.plane(means[: self.effects.basis.size]).coef)
+        """Return the moments of the values less the fitted effects, and the variance of those."""
+        means, root = self.shared.means, self.shared.root
+        slopes = np.append(1, -self.basis.plane(means[: self.basis.size]).coef)
         values = cells.means[:, 0] - design @ means + self.average @ means
         squares = np.maximum(_products(cells) @ slopes @ slopes, 0)
         moments = GroupMoments(cells.count, values, squares).merged(group, n_groups)
         shares = cells.count / moments.count[group], (group, np.arange(len(group)))
-        by_group = sparse.csr_array(shares, (n_groups, len(group))) @ design
-        errors = by_group @ draws - self.average @ draws
-        return moments, (errors**2).mean(axis=1) * (moments.count > 0)
+        by_group, common = (
+            sparse.csr_array(shares, (n_groups, len(group))) @ design,
+            self.average @ root,
+        )
+        errors = (
+            by_group[block] @ root - common for block in matrix_slices(n_groups, root.shape[1])
+        )
+        variance = np.concatenate([np.sum(each**2, axis=1) for each in errors])
+        return moments, variance * (moments.count > 0)
 
     def _resized(
         self, cells: Scatter, group: Indices, moments: GroupMoments, mean: Array, share: Array
@@ -161,22 +191,36 @@ def _products(cells: Scatter) -> Array:
     return cast(Array, cells.products)
 
 
-def _problem(fit: Fit, cells: Scatter, origin: float, scale: float) -> Problem:
-    """A row for each cell, and for each number one that holds what varies within the cells."""
-    to_basis = block_diag(1 / scale, fit.basis.rotation)[:, ::-1]  # the value comes last
-    values, vectors = np.linalg.eigh(to_basis.T @ _products(cells).sum(axis=0) @ to_basis)
-    root: Any = np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, np.newaxis] * vectors.T, mode="r")
-    extra = np.zeros((len(root) - 1, fit.design.shape[1]))
-    extra[:, 1 : len(root)] = root[:-1, :-1][:, ::-1]
-    x = np.append((cells.means[:, 0] - origin) / scale, root[:-1, -1])
-    return Problem(
-        sparse.vstack([fit.design, sparse.csr_array(extra)], format="csr")
-        if len(extra)
-        else fit.design,
-        fit.block,
-        x,
-        np.zeros(len(x)),
-        np.append(1 / cells.count, np.ones(len(extra))),
-        float(cells.count.sum() - len(x)),
-        float(root[-1, -1] ** 2),
+def _positions(cells: Scatter, labels: Indices) -> Positions:
+    return Positions(
+        labels, np.empty((len(labels), 0)), cells.means[:, 1:], np.full(len(labels), np.nan)
     )
+
+
+def _solved(cells: Scatter, at: Positions, basis: Basis, origin: float, variance: float) -> Scores:
+    """Fit a row for each cell, and for each number one that holds what varies within the cells.
+
+    The last column of the labels holds the groups.
+    """
+    *raters, groups = (Groups.of(None, at, column) for column in range(at.labels.shape[1]))
+    raters = [each for each in raters if len(each.levels) > 1]
+    is_exact = suits_exact_solve(len(at), basis.size + sum(len(each.levels) for each in raters))
+    formula = Formula(basis, None, (groups,), (), tuple(raters), None, is_exact or not raters)
+
+    to_basis = block_diag(variance**-0.5, basis.rotation)[:, ::-1]  # the value comes last
+    values, vectors = np.linalg.eigh(to_basis.T @ _products(cells).sum(axis=0) @ to_basis)
+    root = np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, np.newaxis] * vectors.T)[1]
+    n_cells, n_extra = len(at), len(root) - 1
+    at = at.followed_by(at[np.zeros(n_extra, np.intp)])
+    at.labels[n_cells:] = -1
+    variances = Variances.start(formula, variance)
+    rows = ModelRows.of(formula, at, variances.parameters)
+    rows.design.dense[n_cells:] = np.column_stack([np.zeros(n_extra), root[:-1, :-1][:, ::-1]])
+    rows.loadings[n_cells:] = 0
+    rows = replace(
+        rows, unseen=0 * rows.unseen, own_share=np.append(1 / cells.count, np.ones(n_extra))
+    )
+    x = np.append(cells.means[:, 0] - origin, np.sqrt(variance) * root[:-1, -1])
+    residuals = Residuals(float(cells.count.sum() - len(x)), float(variance * root[-1, -1] ** 2))
+    model = MixedModel(rows, variances, WorkingRows(x, np.zeros(len(x)), np.zeros(len(x))))
+    return fit_mixed_model(model, at, None, residuals)[0]

@@ -17,7 +17,7 @@ from .._core.data.sampling import spaced_sample
 from .._core.data.table import NORMAL_LAYOUT, InputTable
 from .._core.data.ties import Lattice
 from .._core.findings import Finding, covariates_at_fault, layout_hint
-from .._core.likelihoods.base import NORMAL, Training
+from .._core.likelihoods.base import NORMAL, Dependence, Likelihood, Training
 from .._core.likelihoods.student import Student
 from .._core.noise.check import check_name, check_noise
 from .._core.posteriors.part import Part
@@ -25,6 +25,7 @@ from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import check_number
 from ..priors import CLOSE
+from ._centered import ModeratedNoise
 from ._moderation import Moderator
 
 _MODELS = {
@@ -48,21 +49,33 @@ class ModeratedRule(StackedRule):
 
     def center(self, covariates: Array) -> Array:
         blank = np.full(len(covariates), np.inf)
-        rows = Rows(np.zeros(len(blank)), blank, covariates, df=np.ones(len(blank)), known=blank)
+        rows = Rows(
+            np.zeros(len(blank)), blank, covariates, df=np.ones(len(blank)), prior_sigma=blank
+        )
         return Part(self, rows).mean()[:, 0]
 
-    def _data_for(self, index: int, data: Training) -> Training:
+    def noise_models(self, dependence: Dependence) -> list[ModeratedNoise]:
+        """Return one for each member that has weight."""
+        models = []
+        for index in np.flatnonzero(self.weights).tolist():
+            weight, plain = float(self.weights[index]), self.members[index]._posterior_rule
+            noise = self._noise_of(index, dependence)
+            models.append(ModeratedNoise(weight, plain, partial(self._seen_by, index), *noise))
+        return models
+
+    def _noise_of(self, index: int, dependence: Dependence) -> tuple[Likelihood, Dependence]:
         name = self.names[index]
-        return replace(
-            super()._data_for(index, data),
-            dependence=replace(data.dependence, on_true_sigma=name == "student_scaled"),
-            likelihood=NORMAL if name == "one_variance" else Student(),
-        )
+        likelihood = NORMAL if name == "one_variance" else Student()
+        return likelihood, replace(dependence, on_true_sigma=name == "student_scaled")
+
+    def _data_for(self, index: int, data: Training) -> Training:
+        likelihood, dependence = self._noise_of(index, data.dependence)
+        return replace(super()._data_for(index, data), dependence=dependence, likelihood=likelihood)
 
     def _seen_by(self, index: int, rows: Rows) -> Rows:
         rows = super()._seen_by(index, rows)
         if self.names[index] == "one_variance":
-            return replace(rows, sigma=self.moderator.pooled_sigma(rows), df=None, known=None)
+            return replace(rows, sigma=self.moderator.pooled_sigma(rows), df=None, prior_sigma=None)
         return self.moderator.with_total_df(rows)
 
 
@@ -172,7 +185,7 @@ class ModeratedShrinker(BaseStack):
         -------
         ndarray of shape (n_samples,)
         """
-        return cast(Array, self._read(X).known)
+        return cast(Array, self._read(X).prior_sigma)
 
     @property
     def _uses_covariates(self) -> bool:
@@ -232,6 +245,9 @@ class ModeratedShrinker(BaseStack):
         stack = self._weighed(replace(stack, weights=reference), data, names)
         self.weights_ = np.equal.outer(_WEIGHT_NAMES, names) @ stack.weights
         return stack
+
+    def _noise_models(self, follows_size: bool) -> list[ModeratedNoise]:
+        return self.rule_.standard.noise_models(Dependence(mean=follows_size))
 
     def _loss(self, upper_bound: bool) -> Loss:
         return partial(_losses, self._moderator, self._lattice, upper_bound)

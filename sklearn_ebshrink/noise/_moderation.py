@@ -33,7 +33,7 @@ _ROUNDING_ERROR = 1e-7
 class Moderator(Stored):
     """The prior of the variances, in multiples of ``unit**2``.
 
-    A moderated row has the moderated sigma, its own `df`, and the prior's sigma in `known`.
+    A moderated row has the moderated sigma, its own `df`, and a `prior_sigma`.
     """
 
     prior: VariancePrior
@@ -69,17 +69,17 @@ class Moderator(Stored):
         sigma = np.where(is_exact | (rows.sigma == np.inf) | (df == _LARGEST_DF), rows.sigma, sigma)
         if self.prior.df == 0:  # no row told of the variances, so nothing stands in for a sigma
             sigma = np.where(df == 0, np.inf, sigma)
-        return replace(rows, sigma=sigma, df=df, known=self.unit * np.sqrt(scale))
+        return replace(rows, sigma=sigma, df=df, prior_sigma=self.unit * np.sqrt(scale))
 
     def with_total_df(self, rows: Rows) -> Rows:
         """``(x - mu) / sigma`` is Student's t on the row's and the prior's degrees of freedom."""
         df = np.minimum(cast(Array, rows.df) + self.prior.df, _LARGEST_DF)
-        return replace(rows, df=np.where(df > 0, df, _LARGEST_DF), known=None)
+        return replace(rows, df=np.where(df > 0, df, _LARGEST_DF), prior_sigma=None)
 
     def pooled_sigma(self, rows: Rows) -> Array:
         """The prior's sigma, except where the row's own is known or it has no information."""
         is_own = (rows.df == _LARGEST_DF) | (rows.sigma == np.inf)
-        return np.where(is_own, rows.sigma, cast(Array, rows.known))
+        return np.where(is_own, rows.sigma, cast(Array, rows.prior_sigma))
 
     def stein_terms(
         self, shift_of: Callable[[Rows], tuple[Array, Array]], rows: Rows
@@ -89,7 +89,7 @@ class Moderator(Stored):
         If ``s**2`` has ``df`` degrees of freedom, ``E[true variance * h(s**2)]`` equals
         ``E[s**2 * h(u * s**2)]`` for any ``h``, where ``u**(df / 2)`` is uniform.
         """
-        df, prior_sigma = cast(Array, rows.df), cast(Array, rows.known)
+        df, prior_sigma = cast(Array, rows.df), cast(Array, rows.prior_sigma)
         own_share = self._own_share(df)
         from_prior = np.minimum((1 - own_share) * (prior_sigma / rows.sigma) ** 2, 1)
         slopes = []

@@ -1,7 +1,6 @@
 """Means of groups: pooled, moderated and mean-dependent variances, weighed in one rule.
 
-Rows have their size in `known`, their own standard error in `observed`, and as sigma the one that
-the variance function gives them.
+Rows have their `n` and their `stated_sigma`, and as sigma the one that the variance function gives.
 """
 
 from __future__ import annotations
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.base.centered import PriorRule
 from .._core.base.rule import RescaledRule, stein_risk
 from .._core.bayes.own_priors import OwnPriors, fit_with_own_priors
 from .._core.bayes.rule import BayesRule, fit_bayes_rule
@@ -37,7 +37,7 @@ _SE_PENALTY = 2.0
 
 
 def moments_of(rows: Rows) -> GroupMoments:
-    own, size = rows.counts
+    own, size = rows.samples
     return GroupMoments.of_summaries(rows.x, np.where(rows.sigma < np.inf, own, np.inf), size)
 
 
@@ -66,7 +66,8 @@ class PooledRule(Stored):
 
     def plain_rows(self, rows: Rows) -> Rows:
         sigma = self.noise.sigma(moments_of(rows))
-        return Rows(rows.x, sigma, zeroed(rows.covariates, self.left_out))
+        covariates = zeroed(rows.covariates, self.left_out)
+        return replace(rows, sigma=sigma, covariates=covariates, stated_sigma=None, n=None)
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         plain = self.plain_rows(rows)
@@ -74,14 +75,13 @@ class PooledRule(Stored):
         share = self._prior_share(rows, plain.sigma, shift, slope)
         return share * shift, share * slope
 
-    def distribution(self, rows: Rows) -> RowMixtures:
-        plain, noisy = self.plain_rows(rows), rows.sigma < np.inf
-        posterior, share = self.rule.distribution(plain), np.ones(len(rows))
+    def distribution(self, rows: Rows, prior: PriorRule | None = None) -> RowMixtures:
+        """Return the posteriors under its own prior, or under another one for the same noise."""
+        plain, noisy, rule = self.plain_rows(rows), rows.sigma < np.inf, prior or self.rule
+        posterior, share = rule.distribution(plain), np.ones(len(rows))
         if noisy.any():
             seen = select(plain, noisy)
-            share[noisy] = self._prior_share(
-                select(rows, noisy), seen.sigma, *self.rule.shift(seen)
-            )
+            share[noisy] = self._prior_share(select(rows, noisy), seen.sigma, *rule.shift(seen))
         if share.min() == 1:
             return posterior
         alone = RowMixtures.normal(*np.where(noisy, [rows.x, plain.sigma], [[0], [1]]))
@@ -89,7 +89,7 @@ class PooledRule(Stored):
 
     def _prior_share(self, rows: Rows, sigma: Array, shift: Array, slope: Array) -> Array:
         """One, unless Student's t by the group's own variance finds it rarer than an outlier."""
-        (own, size), pull = rows.counts, np.maximum(-slope, np.finfo(float).eps)
+        (own, size), pull = rows.samples, np.maximum(-slope, np.finfo(float).eps)
         # The prior's mean lies `shift / pull` away, and `x` varies about it by `sigma**2 / pull`.
         variance = sigma**2 / pull + np.maximum(own**2 - sigma**2, 0)
         df = np.maximum(size - 1, 1)
@@ -139,7 +139,7 @@ class MeansRule(Stored):
         return sum(rule.n_components for rule in used) + inner
 
     def distribution(self, rows: Rows) -> RestoredDistribution | Blend:
-        parts = [self._posterior(index, rows) for index in np.flatnonzero(self.weights).tolist()]
+        parts = [self.posterior(index, rows) for index in np.flatnonzero(self.weights).tolist()]
         return parts[0] if len(parts) == 1 else Blend(parts, self.weights[self.weights > 0])
 
     def mean(self, rows: Rows) -> Array:
@@ -147,7 +147,7 @@ class MeansRule(Stored):
         total = np.zeros(len(rows))
         for weight, rule in self._used():
             if rule is self.stabilized:
-                total += weight * self._posterior(len(self.pooled), rows).mean()
+                total += weight * self.posterior(len(self.pooled), rows).mean()
             else:
                 posterior = rule.distribution(rows)
                 means = posterior.means.clip(*self.stabilized.function.bounds)
@@ -157,19 +157,25 @@ class MeansRule(Stored):
     def risk(self, rows: Rows, upper_bound: bool) -> Array:
         """SURE with each group's own variance, which is unbiased for a linear rule on any data."""
         shift, slope = np.sum([w * np.array(rule.shift(rows)) for w, rule in self._used()], axis=0)
-        own, size = rows.counts
+        own, size = rows.samples
         sigma = np.where(size > 1, own, self.pooled[0].plain_rows(rows).sigma)
         return stein_risk(sigma, shift, slope, upper_bound)
 
-    def _posterior(self, index: int, rows: Rows) -> RestoredDistribution:
+    def posterior(self, index: int, rows: Rows) -> RestoredDistribution:
+        """Return that of one candidate."""
         function, stabilized = self.stabilized.function, self.stabilized
         if index == len(self.pooled):
             stable = stabilized.shrinker._posterior_rule.distribution(stabilized.stable_rows(rows))
             return RestoredDistribution(stable, function)
-        # A pooled variance is right on average. As far as a row rests on its own `x`, its spread
-        # follows its own noise.
-        rule = self.pooled[index]
-        posterior = rule.distribution(rows)
+        return self.restored(index, self.pooled[index].distribution(rows), rows)
+
+    def restored(self, index: int, posterior: RowMixtures, rows: Rows) -> RestoredDistribution:
+        """Return a posterior under a candidate's pooled variance, adapted to each row's own noise.
+
+        A pooled variance is right on average. As far as a row rests on its own `x`, its spread
+        follows its own noise.
+        """
+        rule, function = self.pooled[index], self.stabilized.function
         reliability = np.minimum(posterior.scales / rule.plain_rows(rows).sigma, 1) ** 2
         ratio = self._noise_ratio(rule, posterior, rows) / self.noise_ratios[index]
         scales = posterior.scales * np.sqrt(1 + reliability * (ratio - 1))
@@ -205,14 +211,14 @@ def weigh_by_left_out_values(
     normal data, stand in for them. That is exact for groups of two, and for a linear rule.
     `rows` have two values or more, and weak evidence leaves the weight on the `first` candidate.
     """
-    own, size = rows.counts
+    own, size = rows.samples
     kurtosis, errors = 3 * (size - 1) / (size + 1), []
     for side, share in ((-1, 0.5 / kurtosis), (0, 1 - 1 / kurtosis), (1, 0.5 / kurtosis)):
         deviation = side * own * np.sqrt(kurtosis * (size - 1))
         left = np.maximum(own**2 * size * (size - 1) - deviation**2 * size / (size - 1), 0)
         others = GroupMoments(size - 1, rows.x - deviation / (size - 1), left * (size > 2))
         sigma = others.sigma("sample")
-        rest = replace(rows, x=others.mean, sigma=sigma, observed=sigma, known=others.count)
+        rest = replace(rows, x=others.mean, sigma=sigma, stated_sigma=sigma, n=others.count)
         rest = replace(rest, sigma=noise(rest))
         misses = [rest.x + rule.shift(rest)[0] - rows.x - deviation for rule in rules]
         errors.append(np.sqrt(share * size) * misses)

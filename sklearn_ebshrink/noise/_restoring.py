@@ -35,6 +35,10 @@ class RestoredDistribution:
     stable: RowMixtures
     function: VarianceFunction
 
+    @staticmethod
+    def blend(parts: Sequence[RestoredDistribution], shares: Sequence[float]) -> Blend:
+        return Blend(parts, np.array(shares))
+
     def mean(self) -> Array:
         return self.moment(1, 0.0)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.base.centered import BayesNoise, GivenNoise
 from .._core.base.rule import Loss, Losses, RescaledRule
 from .._core.base.shrinker import BaseShrinker, PosteriorShrinker
 from .._core.base.stack import check_shrinker, fit_copy
@@ -31,6 +32,7 @@ from .._core.utils.parallel import map_blocks
 from .._core.utils.parameters import Limits, checked_range
 from ..ensemble import AutoShrinker
 from ..priors import CLOSE
+from ._centered import StabilizedGivenNoise, StabilizedNoise, noise_of_means
 from ._pooling import (
     CANDIDATES,
     MeansPart,
@@ -183,14 +185,14 @@ class StabilizedShrinker(PosteriorShrinker):
             is_end = is_at(rows.x, *checked_range("bounds", self.bounds)) & (rows.sigma < np.inf)
             rows = replace(rows, sigma=np.where(is_end, 0, rows.sigma))
         if table.values.shape[1] == 2:
-            return replace(rows, observed=rows.sigma, known=np.broadcast_to(1.0, len(rows)))
+            return replace(rows, stated_sigma=rows.sigma, n=np.broadcast_to(1.0, len(rows)))
         table.reject_negative(2, layout_hint(self._layout))
         table.reject_infinite(2)
         sizes = table.values[:, 2]
         is_single = (sizes == 1) & np.isnan(rows.sigma) & singles_are_noisy
         is_tied = (sizes > 1) & (rows.sigma < _ROUNDING_ERROR * np.abs(rows.x))
         sigma = np.select([sizes == 0, is_single | is_tied], [np.inf, 0], rows.sigma)
-        return replace(rows, sigma=sigma, observed=sigma, known=sizes)
+        return replace(rows, sigma=sigma, stated_sigma=sigma, n=sizes)
 
     def _training_rows(self, table: InputTable) -> Rows:
         rows = self._given_rows(table, bool((table.values[:, 2:3] > 1).any()))
@@ -218,10 +220,7 @@ class StabilizedShrinker(PosteriorShrinker):
                 findings.append(Finding("no_sizes"))
             return findings
         sigma, sizes = table.values[:, 1:3].T
-        if (
-            np.ptp(cast(Array, rows.known)) > 0
-            and rounding_step(rows.sigma) > np.median(rows.sigma) / 2
-        ):
+        if np.ptp(rows.samples[1]) > 0 and rounding_step(rows.sigma) > np.median(rows.sigma) / 2:
             findings.append(Finding("rounded"))
         elif (
             (sizes == 0) & (sigma > 0) & (sigma < np.inf)
@@ -276,8 +275,8 @@ class StabilizedShrinker(PosteriorShrinker):
 
     def _weighed_candidates(self, data: Training) -> tuple[tuple[PooledRule, ...], Array]:
         sample = replace(data, rows=covering_sample(data.rows, _WEIGHING_ROWS))
-        scored = select(sample.rows, sample.rows.counts[1] >= 2)
-        if self.shrinker is not None or self._trusts_formula or not scored.counts[0].any():
+        scored = select(sample.rows, sample.rows.samples[1] >= 2)
+        if self.shrinker is not None or self._trusts_formula or not scored.samples[0].any():
             self.__dict__.pop("leaderboard_", None)
             return (), np.eye(len(CANDIDATES))[-1]
         left_out = covariates_at_fault(getattr(self.shrinker_, "_findings", ()), 2)
@@ -294,7 +293,8 @@ class StabilizedShrinker(PosteriorShrinker):
             finding.kind != "sigma" for finding in check_noise(stable.without_covariates())
         )
         is_sigma_sure = (
-            np.median(sample.rows.counts[1]) >= AMPLE_SIZE and self._stabilizer.function.is_constant
+            np.median(sample.rows.samples[1]) >= AMPLE_SIZE
+            and self._stabilizer.function.is_constant
         )
         first = CANDIDATES.index("stabilized" if is_fair and is_sigma_sure else "pooled")
         eligible = np.array([True] * len(pooled) + [is_fair])
@@ -309,7 +309,7 @@ class StabilizedShrinker(PosteriorShrinker):
 
     def _require_enough_rows(self, table: InputTable, rows: Rows, usable: Mask) -> None:
         """Groups without spread count, if some other group shows the noise."""
-        are_groups = is_complete(rows) & (rows.sigma == 0) & np.any(rows.counts[1][usable] > 1)
+        are_groups = is_complete(rows) & (rows.sigma == 0) & np.any(rows.samples[1][usable] > 1)
         super()._require_enough_rows(table, rows, usable | are_groups)
 
     def _noise_findings(self, rows: Rows) -> Sequence[Finding]:
@@ -335,6 +335,13 @@ class StabilizedShrinker(PosteriorShrinker):
             findings.append(Finding("unstable"))
         return findings
 
+    def _noise_models(self, follows_size: bool) -> Sequence[BayesNoise | GivenNoise]:
+        if self.shrinker is not None:
+            return [StabilizedGivenNoise(self.shrinker, self._stabilizer)]
+        if isinstance(rule := self.rule_.standard, MeansRule):
+            return noise_of_means(rule, follows_size)
+        return [StabilizedNoise(rule, 1.0, follows_size)]
+
     def _loss(self, upper_bound: bool) -> Loss:
         return lambda rule, rows: Losses(rule.standard.risk(rows, upper_bound))
 
@@ -347,7 +354,7 @@ class StabilizedShrinker(PosteriorShrinker):
             return super()._means(rows)
         # For plots, which vary sigma alone.
         size = self._stabilizer.function.typical / rows.sigma**2
-        return self._posterior_of(replace(rows, observed=rows.sigma, known=size)).mean()
+        return self._posterior_of(replace(rows, stated_sigma=rows.sigma, n=size)).mean()
 
     def _part(self, rows: Rows) -> Part:
         if isinstance(rule := self.rule_.standard, MeansRule):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -37,7 +37,7 @@ _BOUND_ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Stabilizer(Stored):
-    """Rows have the sample size in `known`."""
+    """The variance function of rows with a sample size, and how far their own sigma counts."""
 
     function: VarianceFunction
     own_power: float
@@ -46,7 +46,7 @@ class Stabilizer(Stored):
     @staticmethod
     def of(rows: Rows, stated: tuple[float, float], *, has_sizes: bool) -> Stabilizer:
         """`rows` are complete, with a finite sigma and a positive size. Some sigma is positive."""
-        sizes = cast(Array, rows.known)
+        sizes = rows.samples[1]
         is_positive = rows.sigma > 0
         low, high = rows.x[is_positive].min(), rows.x[is_positive].max()
         single_size = np.nan if np.any(sizes[is_positive] <= 1) else 1.0  # none among exposures
@@ -77,7 +77,7 @@ class Stabilizer(Stored):
 
     def noise(self, rows: Rows) -> Array:
         """The standard error that each row is given, in the user's units."""
-        sizes = cast(Array, rows.known)
+        sizes = rows.samples[1]
         expected = np.sqrt(self.function.typical * self.function(rows.x) / sizes)
         # Beyond the rows that were seen, the function is a guess and the row's own sigma is not.
         low, high = self.function.nodes[[0, -1]]
@@ -95,12 +95,12 @@ class Stabilizer(Stored):
         mantissa, exponent = np.frexp(rows.sigma / np.sqrt(self.function(padded)))
         sigma = np.ldexp(mantissa.round(_SIGMA_DIGITS), exponent)
         return replace(
-            rows, x=self.function.stabilize(padded), sigma=sigma, observed=None, known=None
+            rows, x=self.function.stabilize(padded), sigma=sigma, stated_sigma=None, n=None
         )
 
     def expected_events(self, rows: Rows) -> Array:
         """For counts, the events that each row expects at the pooled rate; else a like measure."""
-        sizes = cast(Array, rows.known)
+        sizes = rows.samples[1]
         pooled, (low, high) = np.average(rows.x, weights=sizes, keepdims=True), self.function.bounds
         distance = min(pooled[0] - low, high - pooled[0])
         # Between two bounds, the variance also falls toward the further one.
@@ -119,16 +119,16 @@ class Stabilizer(Stored):
 
     def _scatter(self, rows: Rows) -> float:
         return float(
-            np.var(np.log(cast(Array, rows.known) / self.function(rows.x)) + 2 * np.log(rows.sigma))
+            np.var(np.log(rows.samples[1] / self.function(rows.x)) + 2 * np.log(rows.sigma))
         )
 
     def ignores_sizes(self, rows: Rows) -> bool:
         """Whether the variance clearly fails to fall halfway as fast as one over the size."""
         rows = rows[(rows.sigma > 0) & (self.function(rows.x) > 0)]
-        log_sizes = np.log(cast(Array, rows.known))
+        log_sizes = np.log(rows.samples[1])
         if len(rows) <= MIN_ROWS or np.ptp(log_sizes) == 0:
             return False
-        logs, df = 2 * np.log(rows.sigma), cast(Array, rows.known) - 1
+        logs, df = 2 * np.log(rows.sigma), rows.samples[1] - 1
         if df.min() >= 1:
             logs -= log_variance_bias(df)
         line = stats.linregress(log_sizes, logs - np.log(self.function(rows.x)))
@@ -139,9 +139,7 @@ class Stabilizer(Stored):
         # Rows without information have no place of their own.
         x = np.where(rows.sigma == np.inf, self.function.nodes.mean(), rows.x)
         x = np.clip(x, *self.function.bounds)
-        unit = self.function.typical / np.where(
-            rows.sigma == np.inf, np.inf, cast(Array, rows.known)
-        )
+        unit = self.function.typical / np.where(rows.sigma == np.inf, np.inf, rows.samples[1])
         # The expansion fails beyond half a standard error.
         limit = np.sqrt(unit * np.maximum(self.function(x), 1)) / 2
         padded = x + np.clip(unit * self.function.slope(x) / 4, -limit, limit)
@@ -151,7 +149,7 @@ class Stabilizer(Stored):
 
     def _choose_power(self, rows: Rows, has_sizes: bool) -> float:
         """Whether the scatter of sigma about the function is real, or only its own noise."""
-        sizes = cast(Array, rows.known)
+        sizes = rows.samples[1]
         scatter = self._scatter(rows)
         if (self.function.is_constant and scatter < _ROUNDING_VARIANCE) or self.ignores_sizes(rows):
             return 1.0
@@ -171,7 +169,7 @@ class Stabilizer(Stored):
             Rows.plain(self.function.stabilize(rows.x), rows.sigma / np.sqrt(self.function(rows.x)))
         )
         stable = self.stabilize(replace(rows, sigma=self.noise(rows)))[kept]
-        scale = np.sqrt(self.function.typical / np.median(cast(Array, rows.known)))
+        scale = np.sqrt(self.function.typical / np.median(rows.samples[1]))
         stable = Units(float(np.median(stable.x)), scale).standardize(stable)
         data = RegressionData.of(stable, Basis.of(stable.covariates))
         weights = 1 / (data.variance + by_likelihood(data, restricted=False))
@@ -185,7 +183,7 @@ def _tied_end(
     if not len(beyond):
         return default
     # Single values have no spread wherever they lie.
-    sizes = cast(Array, beyond.known)[beyond.x == end(beyond.x)]
+    sizes = beyond.samples[1][beyond.x == end(beyond.x)]
     return float(end(beyond.x)) if np.sum(sizes != single_size) > 1 else default
 
 

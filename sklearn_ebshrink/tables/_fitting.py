@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from .._core.findings import Deferred, Finding, deferred_warnings, in_terms, warn_caller
 from .._core.noise.stated import critical_value
@@ -18,12 +19,14 @@ from ..ensemble import AutoShrinker, RegressorShrinker, default_candidates
 from ..exceptions import NoiseModelWarning
 from ..groups import GroupRule, ShrinkageEncoder, groups_differ
 from ..noise import ModeratedShrinker, StabilizedShrinker, strays
+from ._adjusting import Adjuster
 from ._columns import Column
 from ._doubts import doubt_errors, doubt_table, warn_of
 from ._frames import read_columns
 from ._groups import Groups, require_replicates
 from ._reading import Reader
-from ._related import Adjuster, Related, check_size
+from ._labels import check_size
+from ._related import Related
 from ._report import (
     Report,
     describe_assumptions,
@@ -124,19 +127,17 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Any, is_reused: bool)
     for warning in dict.fromkeys(warnings):
         warn_caller(*warning)
     with deferred_warnings():
-        around = related and related.model
-        whole = (around, related(columns, X)) if related and around else (model, X)
+        shrinker = related.shrinker if related else model
+        whole = related.for_table(columns, X) if related and related.share else (model, X)
         report = Report(
-            describe_model(around.inner if around else model, reader),
+            describe_model(shrinker, reader),
             describe_error(whole[0], whole[1], roles.measured, is_in_doubt),
             describe_rows(model, reader, data, X, n_rows or len(X)),
             tuple(dict(warnings)),
             describe_assumptions(roles),
             describe_relations(related, adjuster),
         )
-    return TableFit(
-        reader, around.inner if around else model, fallback, report, related, adjuster, data
-    )
+    return TableFit(reader, shrinker, fallback, report, related, adjuster, data)
 
 
 def _for_guessed_errors(roles: Roles, table: Any) -> AutoShrinker | None:
@@ -157,8 +158,12 @@ def _fit_related(
             f"Related rows are not built for {type(inner).__name__}. Leave out shrinker=."
         )
     stage("Fitting what related rows share")
-    with in_terms(reader.terms), deferred_warnings():  # the plain fit has said it all
-        return Related.of(reader, model, columns, X, follows_size)
+    with in_terms(reader.terms), deferred_warnings() as warnings:
+        related = Related.of(reader, model, columns, X, follows_size)
+    for message, category in warnings:
+        if issubclass(category, ConvergenceWarning):  # the plain fit has said all else
+            warn_caller(message, category)
+    return related
 
 
 def _is_inside(roles: Roles, data: Any) -> bool:

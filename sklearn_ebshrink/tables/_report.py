@@ -12,15 +12,17 @@ import numpy as np
 
 from .._core.data.sampling import SUMMARY_ROWS, spaced_positions
 from .._core.posteriors.methods import has_posterior
+from .._core.related.fit import OWN
 from .._core.tuning.weighing import MEANINGS
 from .._core.utils.arrays import Array, Mask
 from .._stored import Stored
-from ..groups import GroupRule
+from ..groups import CenteredShrinker, GroupRule
 from ..noise import StabilizedShrinker
+from ._adjusting import NOISE, Adjuster
 from ._frames import read_columns
 from ._groups import Groups
 from ._reading import Reader
-from ._related import NOISE, OWN, Adjuster, Related
+from ._related import Related
 from ._roles import FAMILIES, Roles
 
 _LINE_WIDTH, _LISTED_ROWS = 88, 5
@@ -139,7 +141,13 @@ def describe_relations(related: Related | None, adjuster: Adjuster | None) -> st
     texts = []
     if related:
         texts.append(f"The variance of the true values is {_shares(related.variances)}.")
-        texts += ["That is no more than chance, so they were not used."] * (not related.model)
+        if not related.share:
+            texts.append("That is no more than chance, so they were not used.")
+        elif related.share < 1 - _LEAST_WEIGHT:
+            texts.append(
+                f"It is in doubt whether they help, so they have {related.share:.0%} of the weight, "
+                "and the fit without them has the rest."
+            )
     if adjuster:
         for name, _, slope, error in adjuster.effect_lines()[: len(adjuster.numbers)]:
             texts.append(
@@ -163,9 +171,9 @@ def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bo
         return "How much was removed cannot be told, because the noise model is in doubt."
     reductions, source = [getattr(model, "error_reduction_", np.nan)], "held-out rows"
     if np.isnan(reductions[0]) or len(X) < _FEW_ROWS or isinstance(model, StabilizedShrinker):
-        X = X[spaced_positions(len(X), SUMMARY_ROWS)] if len(X) > SUMMARY_ROWS else X
+        model, X = _sampled(model, X)
         raw, sigma = (each.reshape(len(X), -1) for each in model._raw(X))
-        if has_posterior(getattr(model, "inner", model)):
+        if has_posterior(model):
             mean, std = (
                 each.reshape(raw.shape) for each in (model.predict(X), model.posterior(X).std())
             )
@@ -183,6 +191,14 @@ def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bo
         for share, name in zip(reductions, names, strict=True)
     )
     return f"The share of squared error removed is probably {shares}, judged by {source}."
+
+
+def _sampled(model: Any, X: Array) -> tuple[Any, Array]:
+    """Return enough rows for a summary, and the model for those."""
+    if len(X) <= SUMMARY_ROWS:
+        return model, X
+    rows = spaced_positions(len(X), SUMMARY_ROWS)
+    return model[rows] if isinstance(model, CenteredShrinker) else model, X[rows]
 
 
 def describe_rows(model: Any, reader: Reader, data: Any, X: Array, n_rows: int) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,11 +30,13 @@ from .._core.utils.parameters import Limits, check_number, check_option, check_p
 from .._core.utils.progress import reporting, stage
 from ..groups import GroupRule, ShrinkageEncoder
 from . import _dask, _frames
+from ._adjusting import Adjuster
 from ._doubts import size_columns
 from ._fitting import fit_table
 from ._groups import Groups
 from ._reading import Reader
-from ._related import MAX_RELATED_ROWS, Adjuster, Related, check_size
+from ._labels import MAX_RELATED_ROWS, check_size
+from ._related import Related
 from ._report import Report
 from ._roles import PARAMETERS, Roles
 
@@ -42,6 +44,13 @@ Name = Hashable | None
 Names = Name | Sequence[Hashable]
 # cross_val_predict, and what it runs in other processes. It checks no lengths before it indexes.
 _ROW_BY_ROW_CALLERS = {"cross_val_predict", "_fit_and_predict"}
+
+
+class Served(NamedTuple):
+    """A table as an array, and the fitted model that takes it."""
+
+    model: Any
+    array: Array
 
 
 # scikit-learn's wrapper would give a new table's columns the names of the training table's.
@@ -60,7 +69,8 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     Attributes
     ----------
     shrinker_ : object
-        The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule.
+        The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule. With
+        related rows it is the fit without them, or a given `shrinker` as fitted to what they leave.
     n_features_in_ : int
         The number of columns in the training table.
     feature_names_in_ : ndarray of shape (`n_features_in_`,)
@@ -442,74 +452,70 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
         return _frames.with_columns(table, self._results(data))
 
     def _results(self, data: Any) -> dict[str, np.ndarray]:
-        X, roles = self._array_of(data), self._reader.roles
+        table, roles = self._table_of(data), self._reader.roles
         names = roles.result_names(self.prefix, self._has_posterior)
         columns: list[np.ndarray] = []
         if isinstance(data, Groups):
             size = data.n_rows if roles.form == "values" else data.weighted.count.astype(float)
             columns = [size, self._in_user_units(data.weighted.mean)]
-        if len(X):
-            results = self._summaries(X)
+        if n_rows := len(table.array):
+            results = self._summaries(table)
             entries = range(len(roles.measured))
-            columns += [each.reshape(len(X), -1)[:, j].copy() for j in entries for each in results]
+            columns += [each.reshape(n_rows, -1)[:, j].copy() for j in entries for each in results]
         else:  # as lazy tables ask, to learn the types
             columns += [np.empty(0)] * (len(names) - len(columns))
         return dict(zip(names, columns, strict=True))
 
-    def _summaries(self, array: Array) -> list[Array]:
+    def _summaries(self, table: Served) -> list[Array]:
         """The added columns, from one pass over the posteriors."""
         if not self._has_posterior:
-            return [self._estimates_of(array)]
-        models = filter(None, (self._model, self._fallback))
+            return [self._estimates_of(table)]
+        models = filter(None, (table.model, self._fallback))
         request = Request(
             mean=all(getattr(model, "_predicts_posterior_mean", False) for model in models),
             std=True,
             levels=interval_levels(self.coverage),
             threshold=0.0 if self._reader.roles.form == "estimate" else None,
         )
-        mean, std, limits, tails = self._posterior_of(array)._summaries(request)
+        mean, std, limits, tails = self._posterior_of(table)._summaries(request)
         signs = [lfsr_from(tails)] if tails.size else []
-        estimates = mean if request.mean else self._estimates_of(array)
+        estimates = mean if request.mean else self._estimates_of(table)
         return [estimates, std, limits[..., 0], limits[..., 1], *signs]
-
-    @property
-    def _model(self) -> Any:
-        return (self._related and self._related.model) or self.shrinker_
 
     def _in_user_units(self, values: Array) -> Array:
         return np.exp(values) if "scale" in self._reader.roles else values
 
     def _estimates(self, X: Any) -> Array:
-        return self._estimates_of(self._array(X))
+        return self._estimates_of(self._table(X))
 
-    def _estimates_of(self, array: Array) -> Array:
-        estimates = self._by_row(array, lambda model, rows: model.predict(rows), self._where)
+    def _estimates_of(self, table: Served) -> Array:
+        estimates = self._by_row(table, lambda model, rows: model.predict(rows), self._where)
         return self._in_user_units(estimates)
 
     def _posterior(self, X: Any) -> Posterior:
-        return self._posterior_of(self._array(X))
+        return self._posterior_of(self._table(X))
 
-    def _posterior_of(self, array: Array) -> Posterior:
-        posterior = self._by_row(array, lambda model, rows: model.posterior(rows), either)
+    def _posterior_of(self, table: Served) -> Posterior:
+        posterior = self._by_row(table, lambda model, rows: model.posterior(rows), either)
         if "scale" in self._reader.roles:
             return RatioPosterior(posterior._parts, posterior._choice)
         return posterior
 
     def _losses(self, X: Any, upper_bound: bool = False) -> Array:
-        return self._by_row(self._array(X), lambda model, rows: model._losses(rows, upper_bound))
+        return self._by_row(self._table(X), lambda model, rows: model._losses(rows, upper_bound))
 
     def _raw(self, X: Any) -> tuple[Array, Array]:
         raw, sigma = self._by_row(
-            self._array(X), lambda model, rows: np.array(model._raw(rows)), self._where
+            self._table(X), lambda model, rows: np.array(model._raw(rows)), self._where
         )
         return self._in_user_units(raw), sigma
 
     def _by_row(
-        self, array: Array, ask: Callable[[Any, Array], Any], choose: Callable[..., Any] = np.where
+        self, table: Served, ask: Callable[[Any, Array], Any], choose: Callable[..., Any] = np.where
     ) -> Any:
         """The model's answer, or the fallback's for rows that lack a covariate."""
         with in_terms(self._reader.terms):
-            answer = ask(self._model, array)
+            answer = ask(table.model, array := table.array)
             if self._fallback is None or not (rows := self._reader.lacks_covariates(array)).any():
                 return answer
             return choose(rows, ask(self._fallback, array[:, : self._reader.n_leading]), answer)
@@ -520,30 +526,34 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
             rows[:, np.newaxis] if len(self._reader.roles.measured) > 1 else rows, chosen, other
         )
 
-    def _array(self, X: Any) -> Array:
+    def _table(self, X: Any) -> Served:
         check_is_fitted(self, "shrinker_")
-        return self._array_of(self._data(X))
+        return self._table_of(self._data(X))
 
-    def _array_of(self, data: Any) -> Array:
+    def _table_of(self, data: Any) -> Served:
         leading, columns = self._reader.read(data)
         array = self._reader.encode(leading, columns)
-        if not (self._related and self._related.model and len(array)):
-            return array
-        return self._related(columns, array)
+        if self._related and self._related.share and len(array):
+            return Served(*self._related.for_table(columns, array))
+        return Served(self.shrinker_, array)
 
     def _inner_array(self, X: Any) -> Array:
-        """What `shrinker_` takes."""
-        array, around = self._array(X), self._related and self._related.model
-        return around.residuals(array) if around else array
+        """Return what `shrinker_` takes."""
+        check_is_fitted(self, "shrinker_")
+        leading, columns = self._reader.read(self._data(X))
+        array = self._reader.encode(leading, columns)
+        if self._related and self._related.share and len(array):
+            return self._related.for_shrinker(columns, array)
+        return array
 
     def _adjusted(self, data: Any) -> Any:
         return self._adjuster(self._reader.roles, data) if self._adjuster else data
 
     def _may_be_fitted(self, X: Any) -> bool:
         """Whether only all its rows together can tell that `X` is the fitted table."""
-        if not (self._related and self._related.model) or self._related.ids:
+        if not (self._related and self._related.share) or self._related.fitted_rows.ids:
             return False
-        least = len(self._related.memory.results)
+        least = len(self._related.fitted_rows.memory.results)
         return not _frames.is_dask(X) or least <= len(X) <= MAX_RELATED_ROWS
 
     def _data(self, X: Any) -> Any:

@@ -30,8 +30,8 @@ def test_each_likelihood_and_its_derivatives_against_quadrature(df):
         np.empty((4, 0)),
         df=df and np.full(4, df),
         offset=0 * X,
-        observed=0 * X,
-        known=1 + 0 * X,
+        zero_distance=0 * X,
+        unit=1 + 0 * X,
     )
     bounded, selected = (
         Residuals.of(rows, each, False)

@@ -28,7 +28,7 @@ def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
 def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
     """The same, but also inside one of ours that reads a table for another."""
     estimator, X = last_step(estimator, X)
-    if not hasattr(estimator, "_array"):
+    if not hasattr(estimator, "_inner_array"):
         return estimator, X
     array = estimator._inner_array(X)
     return estimator.shrinker_, array

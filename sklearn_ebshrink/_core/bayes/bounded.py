@@ -35,7 +35,7 @@ class Bounded(Restricted):
 
     def restrict(self, plain: Residuals, rows: Rows) -> Residuals:
         ends = np.clip([[self.low], [self.high]], -_FAR, _FAR)
-        unit = cast(Array, rows.known)
+        unit = cast(Array, rows.unit)
         ends, peak = (
             plain.zero + ends * unit,
             1 / np.hypot(1 / (self.detail * unit), 1 / rows.sigma),

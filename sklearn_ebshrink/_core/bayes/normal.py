@@ -35,7 +35,7 @@ def fit_normal(evidence: Evidence, has_intercept: bool) -> tuple[list[Prior], Ar
     def centers_at(variances: Array) -> tuple[Array, Array]:
         if not has_intercept:
             return 0 * variances, 0 * variances
-        weights = cells.count / (variances[:, np.newaxis] + cells.sigma**2)
+        weights = cells.count / (variances[:, np.newaxis] + cells.total_sigma**2)
         errors = 1 / weights.sum(axis=1)
         centers = weights @ cells.x * errors
         return (

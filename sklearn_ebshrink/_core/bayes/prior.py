@@ -36,17 +36,14 @@ class Residuals:
     stretch: Array | float  # of the prior, where it scales with the noise
     zero: Array  # where a true value of zero lies
     distance: Array  # of the location from zero
-    doubt: Array | float = 0.0  # the variance that an extrapolated location adds to the prior
+    doubt: Array | float = 0.0  # what a centre's error or an extrapolation adds to the prior
     # An event, such as a row being shown, by a power of whose probability the density is divided.
     event: Residuals | None = None
     power: float = 0.0
 
     @staticmethod
     def of(rows: Rows, likelihood: Likelihood, scales_with_noise: bool) -> Residuals:
-        """`rows` are on that scale, with minus `zero` as `offset` and `distance` as `observed`.
-
-        `known` holds the length of one standard unit.
-        """
+        """`rows` are on that scale, and have an `offset`, a `zero_distance` and a `unit`."""
         weights, ratios = (np.reshape(a, (np.shape(a)[0], -1)) for a in likelihood.normals(rows))
         plain = Residuals(
             rows.x,
@@ -54,7 +51,8 @@ class Residuals:
             (ratios * rows.sigma) ** 2,
             ratios if scales_with_noise else 1.0,
             -cast(Array, rows.offset),
-            cast(Array, rows.observed),
+            cast(Array, rows.zero_distance),
+            0.0 if rows.center_variance is None else rows.center_variance,
         )
         return likelihood.restrict(plain, rows) if isinstance(likelihood, Restricted) else plain
 
@@ -174,7 +172,7 @@ class Evidence:
 
     @cached_property
     def typical_variance(self) -> float:
-        return float(weighted_quantiles(self.cells.sigma, self.count, 0.5)) ** 2
+        return float(weighted_quantiles(self.cells.total_sigma, self.count, 0.5)) ** 2
 
     def log_likelihoods(self, means: Array, variances: Array) -> Terms:
         """A line for each of some normal priors, with minus its derivatives in the mean."""
@@ -194,7 +192,7 @@ class Evidence:
 def alone(rows: Residuals, means: Array, variances: Array) -> Terms:
     """`Residuals.under`, summed over the normals of the noise."""
     logs, scores, precisions = rows.under(
-        means[:, None, None] * rows.stretch, variances[:, None, None] * rows.stretch**2
+        means[:, None, None] * rows.stretch, variances[:, None, None] * rows.stretch**2 + rows.doubt
     )
     if logs.shape[1] == 1:
         return logs[:, 0], scores[:, 0], precisions[:, 0]

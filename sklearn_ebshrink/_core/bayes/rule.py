@@ -45,7 +45,8 @@ _LEAST_WEIGHT = 0.02
 class BayesRule(Stored):
     """The posterior of ``mu = location + scale * tau``, and its mean as a rule.
 
-    Where a prior explains a row less well than `floor`, a flat prior takes over.
+    For rows with a centre it is ``mu = centre + error + spread * (location + scale * tau)``, where the
+    error is normal. Where a prior explains a row less well than `floor`, a flat prior takes over.
     """
 
     likelihood: Likelihood | Selected | Bounded
@@ -142,8 +143,8 @@ class BayesRule(Stored):
         if self.least_sigma:
             doubt = doubt + np.maximum(self.least_sigma**2 - standard.sigma**2, 0)
         return (
-            replace(residuals, doubt=doubt),
-            self.floor.log_density(standard.sigma),
+            replace(residuals, doubt=doubt + residuals.doubt),
+            self.floor.log_density(standard.total_sigma),
             location,
             scale,
         )
@@ -167,7 +168,7 @@ def fit_bayes_rule(
     location_scale = _with_errors(location_scale, rows)
     standard = _standardized(rows, location_scale, zero)[0]
     few = spaced_sample(standard)
-    excess = max(robust_sd(few.x) ** 2 - float(np.median(few.sigma)) ** 2, 0)
+    excess = max(robust_sd(few.x) ** 2 - float(np.median(few.total_sigma)) ** 2, 0)
     floor = DensityFloor.for_table(len(rows), np.sqrt(excess))
     n_coef = Basis.of(rows.covariates).size - 1 + len(location_scale.curves)
     scales_with_noise = data.dependence.on_true_sigma
@@ -177,7 +178,7 @@ def fit_bayes_rule(
         # The prior counts one row of which only the event is known. So the rows that would have
         # been cut off cannot grow without bound. Only under selection does the power stay positive.
         residuals = replace(residuals, power=residuals.power - 1 / cells.count.sum())
-        return Evidence(cells, residuals, floor.log_density(cells.sigma), n_coef)
+        return Evidence(cells, residuals, floor.log_density(cells.total_sigma), n_coef)
 
     zero_moves = np.ptp(cast(Array, standard.offset)) > 0 and not isinstance(
         data.likelihood, Restricted
@@ -189,7 +190,12 @@ def fit_bayes_rule(
         anywhere = replace(standard, offset=np.zeros(len(rows)))
         evidence = evidence_of(likelihood_cells(anywhere, _MAX_CELLS, as_evidence=True))
         for_zeros = evidence_of(likelihood_cells(standard, _MAX_ZERO_CELLS, as_evidence=True))
-    inliers = evidence_of(evidence.cells[is_inlier(evidence.cells)]) if robust else evidence
+    cells = evidence.cells
+    inliers = (
+        evidence_of(cells[is_inlier(replace(cells, sigma=cells.total_sigma))])
+        if robust
+        else evidence
+    )
     priors, weights, likeliest = fit_normal(inliers, has_intercept)
     # If `x` is rounded more coarsely than its noise, a mixture would copy the rounding.
     is_fine = Lattice.of(rows).blur(float(np.median(rows.sigma))) == 0
@@ -244,6 +250,10 @@ def _standardized(
 ) -> tuple[Rows, Array, Array | float]:
     """The rows as `Residuals.of` takes them, and their location and scale."""
     (location, scale), blank = location_scale(rows), rows.sigma == np.inf
+    center_variance = None
+    if centers := rows.centers:
+        location, scale = centers.mean + centers.spread * location, centers.spread * scale
+        center_variance = centers.variance / scale**2
     above_zero = location - zero + (0 if rows.offset is None else rows.offset)
     noise = rows.sigma if rows.noise_share is None else rows.sigma * rows.noise_share
     standard = replace(
@@ -251,8 +261,11 @@ def _standardized(
         x=np.where(blank, 0, (rows.x - location) / scale),
         sigma=np.where(blank, _BLANK_SIGMA, noise) / scale,
         offset=above_zero / scale,
-        observed=np.arcsinh(np.abs(above_zero)),
-        known=np.broadcast_to(1 / scale, len(rows)),
+        zero_distance=np.arcsinh(np.abs(above_zero)),
+        unit=np.broadcast_to(1 / scale, len(rows)),
+        center=None,
+        center_variance=center_variance,
+        spread=None,
     )
     return standard, location, scale
 

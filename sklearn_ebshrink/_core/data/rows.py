@@ -8,10 +8,28 @@ from typing import Any, Self
 import numpy as np
 
 from ..._stored import Stored
-from ..utils.arrays import Array, Mask, slices
+from ..utils.arrays import Array, Indices, Mask, slices
 
 # Beyond these limits a row is as good as exact or blank, and powers of sigma overflow.
 SIGMA_LIMITS = (1e-30, 1e30)
+
+
+@dataclass(frozen=True, eq=False)
+class Centers:
+    """What related rows say of each row's prior, on the scale of the link.
+
+    The true value is ``mean + an error with this variance + spread * the row's own part``.
+    """
+
+    mean: Array
+    variance: Array
+    spread: Array
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> Centers:
+        return Centers(self.mean[rows], self.variance[rows], self.spread[rows])
+
+    def packed(self) -> Array:
+        return np.column_stack([self.mean, self.variance, self.spread])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +48,26 @@ class Rows(Stored):
     df : ndarray of shape (n_rows,) or None
         The degrees of freedom of sigma, where it was estimated.
     observed, known : ndarray of shape (n_rows,) or None
-        What `x` was made from, where the noise is not normal: the observation, such as a count,
-        and the known quantity that goes with it, such as its exposure or trials.
-    offset : ndarray of shape (n_rows,) or None
-        What an outer estimator has subtracted from `x`, so that a mean of zero can still be found.
+        For counts and their like: the observation, and the known quantity that goes with it, such
+        as its exposure or trials.
+    is_hidden : ndarray of shape (n_rows,) or None
+        One where a count was withheld, and `observed` only stands in for it.
+    stated_sigma, n : ndarray of shape (n_rows,) or None
+        For means: the standard error that the user gave, and the sample size.
+    prior_sigma : ndarray of shape (n_rows,) or None
+        The standard error toward which an estimated one was moderated.
+    control_se, control : ndarray of shape (n_rows,) or None
+        The standard error of the control that a row was compared with, and its label.
     noise_share : ndarray of shape (n_rows,) or None
         The part of sigma that is left as noise once a shared error is known.
-    center : ndarray of shape (n_rows, 2) or None
-        The mean and the variance that related rows give each row's prior.
+    offset : ndarray of shape (n_rows,) or None
+        What has been subtracted from `x`, so that a mean of zero can still be found.
+    zero_distance, unit : ndarray of shape (n_rows,) or None
+        For rows on the scale of their prior: how far its location lies from zero, and the length
+        of one standard unit.
+    center, center_variance, spread : ndarray of shape (n_rows,) or None
+        What related rows say of the prior: its mean, the variance of that, and a factor for the
+        spread about it.
     """
 
     x: Array
@@ -47,9 +77,19 @@ class Rows(Stored):
     df: Array | None = None
     observed: Array | None = None
     known: Array | None = None
-    offset: Array | None = None
+    is_hidden: Array | None = None
+    stated_sigma: Array | None = None
+    n: Array | None = None
+    prior_sigma: Array | None = None
+    control_se: Array | None = None
+    control: Array | None = None
     noise_share: Array | None = None
+    offset: Array | None = None
+    zero_distance: Array | None = None
+    unit: Array | None = None
     center: Array | None = None
+    center_variance: Array | None = None
+    spread: Array | None = None
 
     @staticmethod
     def plain(x: Array, sigma: Array) -> Rows:
@@ -85,6 +125,33 @@ class Rows(Stored):
         if self.observed is None or self.known is None:
             raise AttributeError("These rows were not made from counts.")
         return self.observed, self.known
+
+    @property
+    def samples(self) -> tuple[Array, Array]:
+        """`stated_sigma` and `n`, for rows that have them."""
+        if self.stated_sigma is None or self.n is None:
+            raise AttributeError("These rows have no sample sizes.")
+        return self.stated_sigma, self.n
+
+    @property
+    def centers(self) -> Centers | None:
+        """`center`, `center_variance` and `spread`, for rows that have them."""
+        if self.center is None or self.center_variance is None or self.spread is None:
+            return None
+        return Centers(self.center, self.center_variance, self.spread)
+
+    def with_centers(self, centers: Centers) -> Self:
+        """Return the same rows with what related rows say of them."""
+        return replace(
+            self, center=centers.mean, center_variance=centers.variance, spread=centers.spread
+        )
+
+    @property
+    def total_sigma(self) -> Array:
+        """The standard deviation that the noise and the error of any centre have together."""
+        if self.center_variance is None:
+            return self.sigma
+        return np.sqrt(self.sigma**2 + self.center_variance)
 
     @property
     def weights(self) -> Array:
@@ -160,7 +227,13 @@ class Units(Stored):
             noise = np.divide(rows.sigma[block], abs(self.scale), out=sigma[block])
             np.clip(noise, *SIGMA_LIMITS, out=noise, where=(noise > 0) & (noise < np.inf))
         offset = None if rows.offset is None else rows.offset / self.scale
-        return replace(rows, x=x, sigma=sigma, offset=offset)
+        rows = replace(rows, x=x, sigma=sigma, offset=offset)
+        if centers := rows.centers:
+            mean = (centers.mean - self.origin) / self.scale
+            return rows.with_centers(
+                Centers(mean, centers.variance / self.scale**2, centers.spread)
+            )
+        return rows
 
     def restore(self, x: Any) -> Any:
         """Return a standard value of `x` or of a mean in the user's units."""

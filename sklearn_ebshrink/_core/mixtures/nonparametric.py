@@ -114,12 +114,14 @@ def likelihood_cells(
 
 
 def _kinds(rows: Rows) -> NDArray[np.integer]:
-    """Rows share a cell only if their tails are alike, and zero lies at the same place."""
+    """Rows share a cell only if their tails and their centres' errors are alike, and zero too."""
     keys = []
     if rows.df is not None:
         keys.append(np.rint(1 / np.maximum(rows.df, 1) / _INVERSE_DF_STEP))
     if rows.offset is not None and np.ptp(rows.offset) > 0:
         keys.append(np.rint(rows.offset / rows.sigma / RESOLUTION.x_step))
+    if rows.center_variance is not None:
+        keys.append(np.rint(np.log(rows.total_sigma / rows.sigma) / RESOLUTION.log_sigma_step))
     return number_distinct(*keys) if keys else np.zeros(len(rows), dtype=np.int8)
 
 

@@ -1,1 +1,1 @@
-"""One sparse Gaussian model for related rows, and the basis that each relation gives it."""
+"""A mixed model of related rows, which gives each row the centre of its prior from the others."""

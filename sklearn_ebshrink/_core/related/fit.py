@@ -1,187 +1,253 @@
-"""The fitted effects of covariates and relations, and the centre that they give each row."""
+"""The fitted mixed model, and the centres that it gives to fitted rows and to new ones."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any
+from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.stats import poisson
 
 from ..._stored import Stored
-from ..data.sampling import SUMMARY_ROWS, spaced_positions
-from ..noise.stated import critical_value
-from ..regression.least_squares import Basis
-from ..utils.arrays import Array, matrix_slices
-from .model import Problem, Renew, Variances, fit_variances, posterior_errors
-from .relations import Positions, Relation
+from ..data.rows import Centers
+from ..mixed.local import row_products
+from ..mixed.path import correlation
+from ..mixed.shared import SharedPosterior
+from ..utils.arrays import Array, Indices, slices
+from .formula import Formula
+from .large import sampled_rows, settled
+from .model import MixedModel, ModelRows, Variances, WorkingRows
+from .observations import Observations
+from .positions import Positions
+from .relations import Field, Groups, Relation, SeriesPath
+from .reml import Residuals, VarianceFit, fit_variances
+from .reweighting import Reweighting
+from .scores import Scores
 
-# Against values of about one, a prior this wide is flat.
-_FLAT_VARIANCE = 1e6
-# These many draws give the standard error of a new row's centre to about 9%.
-_KEPT_DRAWS = 64
-# If some row lies further from its centre than chance would put one in this share of tables, all
-# rows count only up to this many standard deviations. That takes up to this many fits.
-_FALSE_ALARMS, _RESIDUAL_LIMIT, _MAX_FITS = 0.01, 3.0, 4
-# Tails are heavy if clearly more than this share of the rows lie beyond this many standard
-# deviations. That is four times the normal share, since real noise is not quite normal.
-_FAR_SHARE, _FAR = 2e-3, 3.5
+OWN = "(own)"
+# Gauss and Hermite's three points and their weights, over which an unknown size is averaged.
+_SIZE_NODES, _SIZE_WEIGHTS = np.sqrt(3) * np.array([0, -1, 1]), np.array([4, 1, 1]) / 6
+# New places are taken this many at a time, since each has a weight on every fitted one.
+_KRIGED_ROWS = 2000
+# A path's variance over the table is measured at this many times.
+_N_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Effects(Stored):
-    """The first block holds the intercept and the covariates, and each relation's follow."""
+class GroupEffects(Stored):
+    """The posterior of the effects of one column of labels."""
 
-    basis: Basis
-    relations: tuple[Relation, ...]
-    variances: Array  # of each block, and last of the rows' own parts
+    column: int
+    levels: Indices
     means: Array
     sds: Array
-    draws: Array  # of the effects less their means
-
-    def design(self, at: Positions, covariates: Array) -> tuple[sparse.csr_array, Array]:
-        """Each row's weights on the effects, and the variance of those that no fitted row had."""
-        designs, unseen = _designs(self.basis, self.relations, at, covariates)
-        return sparse.hstack(designs, format="csr"), self.variances[:-1] @ unseen
-
-    def centers(self, at: Positions, covariates: Array) -> Array:
-        """The mean and the variance for each row, as if it were a new one."""
-        design, unseen = self.design(at, covariates)
-        return np.column_stack([design @ self.means, self.error_variance(design) + unseen])
-
-    def error_variance(self, design: sparse.csr_array) -> Array:
-        blocks = matrix_slices(design.shape[0], self.draws.shape[1] // 8)
-        return np.concatenate([((design[b] @ self.draws) ** 2).mean(axis=1) for b in blocks])
-
-    def by_relation(self) -> dict[Any, tuple[float, slice]]:
-        """Each one's variance, and where its effects lie."""
-        counts = np.cumsum([1, *(len(each.blocks) for each in self.relations)])
-        sizes = [self.basis.size, *(len(b.keys) for each in self.relations for b in each.blocks)]
-        starts = np.cumsum([0, *sizes])
-        return {
-            relation.name: (float(self.variances[a:b].sum()), slice(starts[a], starts[b]))
-            for relation, (a, b) in zip(self.relations, pairwise(counts), strict=True)
-        }
-
-    def spreads(self, design: sparse.csr_array) -> dict[Any, float]:
-        """The variance that each relation gives these rows.
-
-        A field's own variance would count waves so long that they move all rows alike.
-        """
-        spreads, places = {}, self.by_relation()
-        design = design[spaced_positions(design.shape[0], min(design.shape[0], SUMMARY_ROWS))]
-        for relation in self.relations:
-            variance, place = places[relation.name]
-            if relation.axes:
-                part = design[:, place]
-                variance = (part @ self.means[place]).var()
-                variance += (part @ self.draws[place]).var(axis=0).mean()
-            spreads[relation.name] = float(variance)
-        return spreads
-
-    def in_units(self, origin: float, scale: float) -> Effects:
-        means = scale * self.means
-        means[0] += origin
-        # Extreme units would leave the range of single precision.
-        draws = (scale * self.draws.astype(float)).astype(
-            np.float32 if 1e-15 < scale < 1e15 else float
-        )
-        return replace(
-            self,
-            variances=scale**2 * self.variances,
-            means=means,
-            sds=scale * self.sds,
-            draws=draws,
-        )
-
-
-class Fit:
-    """A model of some rows, whose `x` should be of the order of one."""
-
-    def __init__(
-        self,
-        relations: Sequence[Relation],
-        at: Positions,
-        covariates: Array,
-        basis: Basis | None = None,
-    ) -> None:
-        self.relations, self.basis = tuple(relations), basis or Basis.of(covariates)
-        designs = _designs(self.basis, relations, at, covariates)[0]
-        self.design = sparse.hstack(designs, format="csr")
-        self.block = np.repeat(np.arange(len(designs)), [each.shape[1] for each in designs])
-        self.parameters: Array | None = None
-
-    def with_last(self, n_kept: int, at: Positions, covariates: Array) -> Fit:
-        """The model of its last relations alone. They have one parameter each, and start there."""
-        fit = Fit(self.relations[len(self.relations) - n_kept :], at, covariates, self.basis)
-        if self.parameters is not None:
-            fit.parameters = np.append(self.parameters[-1 - n_kept : -1], 0)
-        return fit
-
-    def solve(self, problem: Problem, renew: Renew | None = None) -> tuple[Problem, Effects, Array]:
-        """Also return each row's odds of its leverage, and the draws in full as `all_draws`."""
-        first = -np.log(2 * (len(self.relations) + 1))
-        priors = [*(each.prior(first) for each in self.relations), ([np.log(0.5)], [0])]
-        edges = np.cumsum([len(mean) for mean, _ in priors])[:-1]
-
-        def logs(parameters: Array) -> Array:
-            *parts, own = np.split(parameters, edges)
-            blocks = map(Relation.log_variances, self.relations, parts)
-            return np.concatenate([[np.log(_FLAT_VARIANCE)], *blocks, own])
-
-        variances = Variances(logs, *map(np.concatenate, zip(*priors, strict=True)))
-        start = variances.mean if self.parameters is None else self.parameters
-        problem, self.parameters, values, means = fit_variances(problem, variances, start, renew)
-        self.all_draws, odds = posterior_errors(problem, values)
-        sds, kept = (
-            np.sqrt((self.all_draws**2).mean(axis=1), dtype=float),
-            self.all_draws[:, :_KEPT_DRAWS],
-        )
-        return problem, Effects(self.basis, self.relations, values, means, sds, kept.copy()), odds
-
-    def leaving_out(
-        self, x: Array, noise: Array, renew: Renew | None = None, *, robust: bool
-    ) -> LeftOut:
-        """Each row's centre from the other rows. If `robust`, outliers count less in those."""
-        limit, added = critical_value(_FALSE_ALARMS / len(x)), np.zeros(len(x))
-        for _ in range(_MAX_FITS):
-            problem, effects, odds = self.solve(
-                Problem(self.design, self.block, x, noise + added), renew
-            )
-            own = problem.noise + effects.variances[-1]
-            # A residual is what is left of the one from the other rows, after the row's own pull.
-            residuals, variance = (problem.x - self.design @ effects.means) * (1 + odds), own * odds
-            if not robust or np.all(residuals**2 < limit**2 * (own + variance)):
-                break
-            # The row's own variance grows by the excess. Where the centre is the vaguer of the two,
-            # as at the end of a series, a far row is rather news, and still counts.
-            excess = residuals**2 / _RESIDUAL_LIMIT**2 / (own - added + variance) - 1
-            added = (own - added) * np.maximum(excess, 0)
-        total = own + variance
-        log_density = -np.sum(residuals**2 / total + np.log(total)) / 2
-        n_far = np.sum(residuals**2 > _FAR**2 * (total - added))
-        is_heavy = poisson.sf(n_far - 1, _FAR_SHARE * len(x)) < _FALSE_ALARMS
-        centers = np.column_stack([problem.x - residuals, variance])
-        return LeftOut(problem, effects, centers, log_density, bool(is_heavy))
 
 
 @dataclass(frozen=True, eq=False)
-class LeftOut:
-    problem: Problem
-    effects: Effects
-    centers: Array  # the mean and the variance for each row
-    log_density: float  # of the rows about those
-    has_heavy_tails: bool
+class MixedFit(Stored):
+    """It keeps the fitted rows, since the local terms are solved anew for each new row's block."""
+
+    formula: Formula
+    origin: float
+    variances: Variances
+    shared: SharedPosterior
+    at: Positions
+    working: WorkingRows
+    # The posterior mean of each log variance's exponential, over its value at the mode.
+    inflation: Array
+    spreads: dict[Hashable, float]  # the variance that each named relation gives the rows
+    effects: tuple[GroupEffects, ...]
+
+    @classmethod
+    def of(
+        cls, formula: Formula, at: Positions, observations: Observations, freedom: float
+    ) -> tuple[Self, Centers]:
+        """Also return each row's centre from the others. `freedom` is that of `Reweighting`."""
+        (origin, unit), (x, noise) = observations.origin_and_variance(), observations.start()
+        variances = Variances.start(formula, unit)
+        rows = ModelRows.of(formula, at, variances.parameters)
+        model = MixedModel(rows, variances, WorkingRows(x - origin, noise, np.zeros(len(x))))
+        scores, fit = fit_mixed_model(model, at, Reweighting(observations, origin, freedom))
+        centers, model = _centers(scores), scores.model
+        directions = _directions_of_doubt(fit)
+        if scores is fit.scores and formula.is_exact:
+            centers = _averaged(centers, model, directions)
+        inflation = np.exp(np.sum(directions[formula.variance_positions] ** 2, axis=1) / 2)
+        effects = tuple(
+            group_effects(scores, r) for r in formula.relations if isinstance(r, Groups)
+        )
+        variances, shared = _for_new_rows(model, at), scores.solution.shared
+        spreads = _spreads(fit.scores.model)
+        fitted = cls(
+            formula, origin, variances, shared, at, model.working, inflation, spreads, effects
+        )
+        return fitted, replace(centers, mean=origin + centers.mean)
+
+    def centers(self, at: Positions) -> Centers:
+        """Return the centres of new rows. One without a size may have any that its unit has."""
+        sizes, is_unknown = self.formula.sizes, np.isnan(at.size)
+        if sizes is None or not is_unknown.any():
+            return self._centers_at(at)
+        everything = at[~is_unknown]
+        for node in _SIZE_NODES:
+            everything = everything.followed_by(sizes.guessed(at[is_unknown], node))
+        found, n_known = self._centers_at(everything).packed(), np.count_nonzero(~is_unknown)
+        mean, variance, spread = found[n_known:].T.reshape(3, len(_SIZE_NODES), -1)
+        variance = _SIZE_WEIGHTS @ (variance + (mean - mean[0]) ** 2)
+        result = np.empty((len(at), 3))
+        result[~is_unknown] = found[:n_known]
+        result[is_unknown] = np.column_stack(
+            [mean[0], variance, np.sqrt(_SIZE_WEIGHTS @ spread**2)]
+        )
+        return Centers(*result.T)
+
+    def _centers_at(self, at: Positions) -> Centers:
+        has_field = any(
+            isinstance(each, Field) and len(each.axes) > 1 for each in self.formula.sparse
+        )
+        blocks = slices(len(at), _KRIGED_ROWS if has_field else max(len(at), 1))
+        return Centers(*np.vstack([self._predicted(at[block]).packed() for block in blocks]).T)
+
+    def _predicted(self, at: Positions) -> Centers:
+        """Solve the blocks of the new rows again, with those rows at a weight of zero."""
+        relatives, parameters = self._relatives(at), self.variances.parameters
+        rows = ModelRows.of(self.formula, self.at[relatives].followed_by(at), parameters)
+        blank = [0.0, np.inf, 0.0]
+        columns = zip(vars(self.working[relatives]).values(), blank, strict=True)
+        working = WorkingRows(*(np.append(old, np.full(len(at), new)) for old, new in columns))
+        model = MixedModel(rows, self.variances, working)
+        centers = _centers(Scores(model, known=self.shared))[len(relatives) :]
+        variance = centers.variance + self._doubt_of_new_levels(model, at)
+        return Centers(self.origin + centers.mean, variance, centers.spread)
+
+    def _relatives(self, at: Positions) -> Indices:
+        """Return the fitted rows that are in a block with any of these."""
+        columns = [each.column for each in self.formula.local]
+        is_related = np.full(len(self.at), bool(self.formula.path) and not columns)
+        for column in columns:
+            fitted = self.at.label(column)
+            wanted = np.append(at.label(column), fitted[is_related])
+            is_related |= np.isin(fitted, wanted[wanted >= 0])
+        return np.flatnonzero(is_related)
+
+    def _doubt_of_new_levels(self, model: MixedModel, at: Positions) -> Array:
+        """Return what the error of its relation's variance adds to the variance of a new level."""
+        total = np.zeros(len(at))
+        for relation, inflation in zip(self.formula.relations, self.inflation, strict=False):
+            if isinstance(relation, Groups):
+                is_new = ~np.isin(at.label(relation.column), relation.levels)
+                total += is_new * (inflation - 1) * model.variance_of[relation]
+        return total * model.outer_scale[len(model.rows) - len(at) :] ** 2
 
 
-def _designs(
-    basis: Basis, relations: Sequence[Relation], at: Positions, covariates: Array
-) -> tuple[list[sparse.csr_array], Array]:
-    fixed = sparse.csr_array(basis(covariates)), np.zeros(len(covariates))
-    designs, unseen = zip(
-        fixed, *(pair for each in relations for pair in each.designs(at)), strict=True
+def fit_mixed_model(
+    model: MixedModel,
+    at: Positions,
+    reweighting: Reweighting | None,
+    residuals: Residuals | None = None,
+) -> tuple[Scores, VarianceFit]:
+    """Return the solution for all rows, and the fit of the variances, which may be on a sample."""
+    sample = sampled_rows(model.rows, at, model.working.x)
+    if sample is None:
+        fit = fit_variances(model, reweighting, residuals)
+        if model.formula.is_exact:
+            return fit.scores, fit
+        whole = fit.scores.model
+    else:
+        part = MixedModel(model.rows[sample], model.variances, model.working[sample])
+        fit = fit_variances(part, reweighting and reweighting[sample], residuals)
+        whole = MixedModel(model.rows, fit.scores.model.variances, model.working)
+    return settled(whole, reweighting, fit.scores.solution.shared, fit.dispersion), fit
+
+
+def group_effects(scores: Scores, relation: Groups) -> GroupEffects:
+    means, formula = scores.effects(relation), scores.formula
+    if relation in formula.local:
+        variances = scores.solution.errors.effects[formula.relations.index(relation)]
+        means, variances = means[relation.levels], variances[relation.levels]
+    else:
+        root = scores.solution.shared.root[scores.model.columns_of[relation]]
+        variances = row_products(root, root)
+    return GroupEffects(relation.column, relation.levels, means, np.sqrt(variances))
+
+
+def _centers(scores: Scores) -> Centers:
+    mean, variance = scores.solution.from_other_rows()
+    return Centers(mean, variance + scores.model.unseen, scores.model.inner_scale)
+
+
+def _directions_of_doubt(fit: VarianceFit) -> Array:
+    """Return a column of parameter changes for each variance, whose products sum to their covariance.
+
+    A log variance near zero has a long tail only toward zero, where nothing changes. So each is taken
+    to be known to within one at least.
+    """
+    logs, information = fit.scores.formula.variance_positions, fit.information.copy()
+    information[logs, logs] += 1
+    covariance = np.linalg.inv(information)
+    values, vectors = np.linalg.eigh(covariance[np.ix_(logs, logs)])
+    return (
+        covariance[:, logs]
+        @ (vectors / np.sqrt(np.maximum(values, np.finfo(float).eps)))
+        @ vectors.T
     )
-    return list(designs), np.array(unseen)
+
+
+def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers:
+    """Add the error of the variances to that of the centres, by a step to each side in each direction.
+
+    This is the second-order term of Kass and Steffey (1989), "Approximate Bayesian inference in
+    conditionally independent hierarchical models".
+    """
+    factor, added = np.ones(len(centers.mean)), np.zeros(len(centers.mean))
+    for direction in directions.T:
+        above, below = (
+            _centers(Scores(model.with_parameters(model.variances.parameters + step)))
+            for step in (direction, -direction)
+        )
+        added += ((above.mean - below.mean) / 2) ** 2
+        factor *= (above.variance + below.variance) / 2 / centers.variance
+    return replace(centers, variance=factor * centers.variance + added)
+
+
+def _for_new_rows(model: MixedModel, at: Positions) -> Variances:
+    """Return the variances without those of rows whose label is missing, and with a new unit's factor."""
+    formula, variances = model.formula, model.variances
+    added = list(variances.added)
+    for relation in formula.local:
+        index = formula.relations.index(relation)
+        added[index] = added[index][: at.label(relation.column).max() + 1]
+    if not len(variances.factors):
+        return replace(variances, added=tuple(added))
+    usual = float(variances.factors[np.unique(model.rows.units)].mean())
+    factors = variances.factors[: at.label(formula.unit).max() + 1].copy()
+    factors[np.bincount(model.rows.units)[: len(factors)] == 0] = usual
+    return replace(variances, added=tuple(added), factors=factors, usual_factor=usual)
+
+
+def _spreads(model: MixedModel) -> dict[Hashable, float]:
+    """Return the variance that each named relation gives the rows, and last that of their own parts."""
+    spreads: dict[Hashable, float] = {}
+    for relation in model.formula.relations:
+        if relation.name is not None:
+            is_inner = relation not in model.formula.shared and not isinstance(relation, Groups)
+            scale = model.inner_scale if is_inner else model.outer_scale
+            variance = model.variance_of[relation] * np.mean(scale**2)
+            spreads[relation.name] = float(variance * _share_within_table(model, relation))
+    return spreads | {OWN: float(model.own.mean())}
+
+
+def _share_within_table(model: MixedModel, relation: Relation) -> float:
+    """Return the share of a relation's variance that is not in waves which move all rows alike."""
+    if isinstance(relation, SeriesPath) and relation.column is None:
+        times = np.nanquantile(model.rows.time, np.linspace(0, 1, _N_TIMES))
+        return (
+            1
+            - correlation(np.abs(np.subtract.outer(times, times)), model.shape_of[relation]).mean()
+        )
+    if isinstance(relation, Groups) or relation not in model.formula.sparse:
+        return 1.0
+    means = model.rows.design.transposed_times(np.full(len(model.rows), 1 / len(model.rows)))
+    means, covariance = means[model.columns_of[relation]], model.covariances[relation]
+    common = means**2 @ covariance if covariance.ndim == 1 else means @ covariance @ means
+    return float(1 - common / model.variance_of[relation])

@@ -9,9 +9,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import binom
 
 from ..._stored import Stored
+from ..data.ordering import mixed_into
 from ..utils.arrays import Array, Indices, Mask
+
+# The share of tables of new rows that may be taken for a part of the fitted one.
+_FALSE_ALARMS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +39,24 @@ class Memory(Stored):
         return self.results[position] if self.agrees(position, labels, numbers).all() else None
 
     def holds(self, labels: Indices, numbers: Array) -> bool:
-        """Whether most of these rows equal a fitted one, though few of those equal each other."""
+        """Return whether most of these rows equal a fitted one, and more than chance explains.
+
+        A new row does so about as often as a fitted row equals another fitted row (Good and Turing),
+        and at least as often as two of those have the same first number.
+        """
+        if not len(labels):
+            return False
         fitted, given = (
-            np.nan_to_num(each[:, 0]) + 1j * np.dot(codes, np.sqrt(2 + np.arange(codes.shape[1])))
+            mixed_into(np.zeros(len(codes), np.uint64), [*codes.T, *np.nan_to_num(each, nan=-1).T])
             for codes, each in ((self.labels, self.numbers), (labels, numbers))
         )
-        are_distinct = 2 * len(np.unique(fitted.real)) > len(fitted)
-        return bool(len(given) and are_distinct and np.isin(given, fitted).mean() > 0.5)
+        copies, ties = (
+            np.unique(each, return_counts=True)[1] for each in (fitted, self.numbers[:, 0])
+        )
+        chance = max(copies[copies > 1].sum(), ties @ (ties - 1.0) / len(fitted)) / len(fitted)
+        n_equal = np.count_nonzero(np.isin(given, fitted))
+        is_unlikely = binom.sf(n_equal - 1, len(given), chance) < _FALSE_ALARMS
+        return bool(2 * n_equal > (1 + chance) * len(given) and is_unlikely)
 
     def agrees(
         self, rows: slice | Indices, labels: Indices, numbers: Array, first: int = 0

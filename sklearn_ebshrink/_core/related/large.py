@@ -1,0 +1,125 @@
+"""Large tables: variances from a sample of the rows, and then few solves of them all."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.cells import number_distinct
+from ..data.sampling import spaced_positions
+from ..findings import warn_of_limit
+from ..mixed.local import row_products
+from ..mixed.shared import SharedPosterior
+from ..utils.arrays import Array, Indices, matrix_slices
+from ..utils.progress import tick
+from .model import MixedModel, ModelRows, WorkingRows
+from .positions import Positions
+from .relations import LatticeField
+from .reweighting import Reweighting
+from .scores import Scores
+
+# A step of the fit takes about one unit of work for each row and shared effect, and this many more
+# for each row with a path. A table of more work than the first limit gets a sample of the second.
+_PATH_WORK, _WHOLE_WORK, _SAMPLE_WORK = 70, 1.5e6, 4e5
+# Fewer rows would leave too much of the variances' error in the estimates.
+_LEAST_SAMPLE = 8000
+# A sample holds whole clusters of related rows, and at least this many.
+_LEAST_CLUSTERS = 20
+# A block has settled when the reweighting moves no row by this many standard deviations, and the
+# table when the root mean square is under this.
+_BLOCK_TOLERANCE, _TABLE_TOLERANCE, _MAX_PASSES = 0.15, 0.06, 60
+# Draws number this many products with an entry of the design, within these limits.
+_DRAW_WORK, _N_DRAWS = 2e7, (24, 200)
+
+
+def sampled_rows(rows: ModelRows, at: Positions, x: Array) -> Indices | None:
+    """Return the rows on which to fit the variances, or None for all of them.
+
+    Clusters are taken evenly in the order of their means, so their names do not matter.
+    """
+    design = rows.design
+    work = design.shape[1] if rows.formula.is_exact else design.n_entries / len(rows)
+    work += _PATH_WORK * bool(rows.formula.path)
+    size = max(int(_SAMPLE_WORK / work), _LEAST_SAMPLE)
+    if len(rows) * work <= _WHOLE_WORK or len(rows) <= size:
+        return None
+    cluster = _clusters(rows, at, -(-len(rows) * _LEAST_CLUSTERS // size))
+    count, total, squares = (np.bincount(cluster, each) for each in (None, x, x**2))
+    order = np.lexsort([squares, total / count])
+    is_taken = np.zeros(len(order), dtype=bool)
+    is_taken[order[spaced_positions(len(order), -(-len(order) * size // len(rows)))]] = True
+    return np.flatnonzero(is_taken[cluster])
+
+
+def _clusters(rows: ModelRows, at: Positions, n_wanted: int) -> Indices:
+    """Return a label for each row: its coarsest level, stretch of time or tile that is fine enough."""
+    formula = rows.formula
+    for relation in formula.sparse:
+        if isinstance(relation, LatticeField) and not formula.path and len(relation.axes) == 2:
+            n_strips = int(np.sqrt(n_wanted)) + 1
+            return number_distinct(
+                *(_strips(at.coordinates[:, a], n_strips) for a in relation.axes)
+            )
+    for level in rows.levels.T[::-1]:
+        if (cluster := number_distinct(level)).max() >= n_wanted:
+            return cluster
+    if not formula.path:
+        return np.arange(len(rows))
+    n_units = np.count_nonzero(np.bincount(rows.units))
+    return number_distinct(rows.units, _strips(rows.time, -(-n_wanted // n_units)))
+
+
+def _strips(values: Array, n_strips: int) -> Indices:
+    """Return which of some equally full strips holds each value. Its mirror image has the same."""
+    middle = np.nanmedian(values)
+    distance, half = np.abs(values - middle), n_strips // 2
+    edges = np.nanquantile(distance, (2 * np.arange(half) + 1) / (2 * half + 1))
+    return edges.searchsorted(distance) * np.where(values < middle, -1, 1)
+
+
+def settled(
+    model: MixedModel, reweighting: Reweighting | None, guess: SharedPosterior, dispersion: float
+) -> Scores:
+    """Solve all rows at fixed parameters, and reweight them. `guess` is the sample's posterior."""
+    if reweighting and model.formula.is_exact:
+        model = _settled_blocks(model, reweighting, guess, dispersion)
+    n_draws = int(np.clip(_DRAW_WORK / model.rows.design.n_entries, *_N_DRAWS))
+    for n_passes in range(_MAX_PASSES):
+        tick(f"pass {n_passes + 1} over all rows")
+        scores = Scores(model, n_draws, guess)
+        if not reweighting:
+            return scores
+        new = reweighting(scores, dispersion)
+        if np.mean(new.change**2) < _TABLE_TOLERANCE**2:
+            return scores
+        model, guess = MixedModel(model.rows, new.variances, new.working), scores.solution.shared
+    warn_of_limit("Weighing down outliers among related rows", _MAX_PASSES)
+    return scores
+
+
+def _settled_blocks(
+    model: MixedModel, reweighting: Reweighting, guess: SharedPosterior, dispersion: float
+) -> MixedModel:
+    """Reweight with the shared effects taken as known, so that only restless blocks need a solve.
+
+    This only prepares the passes over all rows, which decide whether the weights have settled.
+    """
+    rows, variances, design = model.rows, model.variances, model.design
+    x, noise, excess = (each.copy() for each in vars(model.working).values())
+    doubt = np.empty(len(rows))
+    for block in matrix_slices(len(rows), design.shape[1]):
+        doubt[block] = row_products(errors := design[block] @ guess.root, errors)
+    known, active, part = replace(guess, root=guess.root[:, :0]), np.arange(len(rows)), rows
+    for _ in range(_MAX_PASSES):
+        working = WorkingRows(x[active], noise[active], excess[active])
+        scores = Scores(MixedModel(part, variances, working, doubt[active]), known=known)
+        new = reweighting[active](scores, dispersion)
+        variances = new.variances
+        x[active], noise[active], excess[active] = vars(new.working).values()
+        is_restless = np.bincount(blocks := part.blocks, new.change > _BLOCK_TOLERANCE)[blocks] > 0
+        if not is_restless.any():
+            break
+        if not is_restless.all():
+            active, part = active[is_restless], part[is_restless]
+    return MixedModel(rows, variances, WorkingRows(x, noise, excess))

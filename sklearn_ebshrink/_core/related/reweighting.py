@@ -1,0 +1,155 @@
+"""Letting rows, levels and units depart from the normal model with common variances.
+
+An outlying row or level gets just enough variance to lie at a limit, so it counts less for its
+relatives. Each unit's inner variances get a factor, whose prior is a scaled inverse chi-squared.
+All of these change smoothly with the data, and normal data leave them nearly alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from ..utils.arrays import Array
+from .model import MixedModel, Variances, WorkingRows
+from .observations import Observations, Working
+from .positions import by_level
+from .relations import Groups
+from .scores import Evidence, Scores
+
+# A row or a level counts only up to this many standard deviations from what the others predict.
+_LIMIT = 3.0
+# Two rows that contradict each other would take turns at being the outlier, without damping.
+_DAMPING = 0.7
+# One over the degrees of freedom of the factors' prior, and the prior weight of each such value.
+# Half of that weight says that all units are alike.
+_DISPERSIONS = np.append(1e-5, np.geomspace(0.02, 2, 14))
+_DISPERSION_WEIGHTS = np.append(14.0, np.ones(14))
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    working: WorkingRows
+    variances: Variances
+    dispersion: float
+    change: Array  # roughly how far this moves each row's posterior, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting:
+    """`freedom` says how far units may differ in scale, from zero to one."""
+
+    observations: Observations
+    origin: float
+    freedom: float
+
+    def __getitem__(self, rows: np.ndarray) -> Reweighting:
+        return replace(self, observations=self.observations[rows])
+
+    def __call__(self, scores: Scores, dispersion: float | None = None) -> Reweighted:
+        """Take one step. Without a `dispersion` of the units' factors, estimate that too."""
+        model = scores.model
+        working, change = self._rows(scores)
+        added = list(model.variances.added)
+        for index, relation in enumerate(model.formula.relations):
+            if isinstance(relation, Groups) and (scores.solver or relation in model.formula.local):
+                added[index], moved = _outlying_levels(scores, relation)
+                change += moved
+        variances = replace(model.variances, added=tuple(added))
+        if model.formula.local and self.freedom:
+            before = variances
+            variances, dispersion = self._units(scores, variances, dispersion)
+            old, new = (by_level(v.factors, model.rows.units, 1.0) for v in (before, variances))
+            change += np.abs(np.log(new / old)) / 2
+        return Reweighted(working, variances, dispersion or 0.0, change)
+
+    def _rows(self, scores: Scores) -> tuple[WorkingRows, Array]:
+        """Where the centre is the vaguer, as at the end of a series, a far row is news and counts."""
+        model, last = scores.model, scores.model.working
+        mean, variance = scores.solution.from_other_rows()
+        variance = variance + model.own + model.unseen
+        (x, noise), squares = self.observations.renewed(
+            Working(self.origin + last.x, last.noise), self.origin + mean, variance
+        )
+        wanted = np.log(np.maximum(squares / _LIMIT**2, 1))
+        step = _DAMPING * (wanted - np.log1p(last.excess))
+        working = WorkingRows(x - self.origin, noise, np.expm1(np.log1p(last.excess) + step))
+        step += np.log((noise + model.own) / (last.noise + model.own))
+        pull = np.abs(scores.solution.residuals) * np.sqrt(model.weights)
+        return working, np.abs(step) * (0.5 + pull) + np.abs(working.x - last.x) * np.sqrt(
+            model.weights
+        )
+
+    def _units(
+        self, scores: Scores, variances: Variances, dispersion: float | None
+    ) -> tuple[Variances, float]:
+        """A unit's factor is ``(df + its sum of squares) / (df + its leverage)``, as in limma."""
+        rows = scores.model.rows
+        units, position = _present(rows.units)
+        factors = by_level(
+            variances.factors, np.arange(max(units[-1] + 1, len(variances.factors))), 1.0
+        )
+        squares, leverage = (np.maximum(np.bincount(position, each), 0) for each in scores.inner)
+        evidence, is_fitting = Evidence(factors[units] * squares, leverage), dispersion is None
+        if dispersion is None:
+            dispersion = self.freedom * _dispersion(evidence)
+        new = (1 + dispersion * evidence.squares) / (1 + dispersion * evidence.leverage)
+        if is_fitting:
+            sizes = np.zeros((len(units), min(rows.sizes.shape[1], 1)))
+            sizes[position] = rows.sizes[:, :1]
+            new = _without_trend(new, sizes)
+            variances = replace(variances, usual_factor=1.0)
+        factors[units] = new
+        return replace(variances, factors=factors), dispersion
+
+
+def _present(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct labels, and each row's position among them."""
+    is_present = np.bincount(labels) > 0
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[labels]
+
+
+def _outlying_levels(scores: Scores, relation: Groups) -> tuple[Array, Array | float]:
+    """Return the variance that each level adds, and how far the step moves each row."""
+    model: MixedModel = scores.model
+    (squares, leverage), variances = scores.of_levels(relation)
+    last = variances - model.variance_of[relation]
+    # What its rows alone say of a level has the variance `variances / leverage`.
+    plain = np.maximum(variances / leverage - last, model.variance_of[relation])
+    wanted = np.log(np.maximum(squares * variances / leverage**2 / plain / _LIMIT**2, 1))
+    step = _DAMPING * (wanted - np.log1p(np.maximum(last, 0) / plain))
+    added = plain * np.expm1(np.log1p(np.maximum(last, 0) / plain) + step)
+    if relation not in model.formula.local:
+        return added, float(np.sqrt(np.mean(step**2)))
+    level = model.rows.levels[:, model.formula.local.index(relation)]
+    kept = by_level(
+        model.added_of[relation], np.arange(max(len(added), len(model.added_of[relation]))), 0.0
+    )
+    kept[level] = added[level]
+    return kept, np.abs(step[level])
+
+
+def _dispersion(evidence: Evidence) -> float:
+    """Return the posterior mean of one over the degrees of freedom of the units' factors.
+
+    A unit's sum of squares is taken as its factor times a chi-squared on its leverage, which makes
+    their ratio an F.
+    """
+    half_df, squares, leverage = 0.5 / _DISPERSIONS[:, np.newaxis], *(each / 2 for each in evidence)
+    logs = gammaln(half_df + leverage) - gammaln(half_df) - leverage * np.log(half_df)
+    logs -= (half_df + leverage) * np.log1p(squares / half_df)
+    return float(softmax(logs.sum(axis=1) + np.log(_DISPERSION_WEIGHTS)) @ _DISPERSIONS)
+
+
+def _without_trend(factors: Array, sizes: Array) -> Array:
+    """Take out of the factors what the variances and the powers can hold.
+
+    At the joint mode, ``1 - 1 / factors`` is orthogonal to a constant and to the units' sizes. A
+    Newton step toward that saves the many steps in which the two would trade places.
+    """
+    design = np.column_stack([np.ones(len(factors)), sizes])
+    gram = (design.T / factors) @ design + np.diag([0, *np.ones(sizes.shape[1])])
+    step = np.linalg.solve(gram, design.T @ (1 - 1 / factors))
+    return factors * np.exp(-np.clip(design @ step, -1, 1))

@@ -1,0 +1,154 @@
+"""The noise models by which moderated estimates and means take centres from related rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.base.centered import BayesNoise, GivenNoise, GivenPrior, PriorRule, log_or_nan
+from .._core.base.rule import RescaledRule
+from .._core.base.shrinker import BaseShrinker
+from .._core.bayes.rule import BayesRule
+from .._core.data.rows import Centers, Rows
+from .._core.likelihoods.base import Dependence, Likelihood
+from .._core.noise.variance_prior import VariancePrior
+from .._core.posteriors.part import Distribution
+from .._core.utils.arrays import Array, Mask
+from ._pooling import CANDIDATES, MeansRule
+from ._restoring import RestoredDistribution, StabilizedRule
+from ._stabilizing import Stabilizer
+
+# The groups' variances scatter as those of skewed values do if their prior has fewer degrees of
+# freedom than the first number, and as those of normal values do from the second on.
+_SKEWED_DF, _NORMAL_DF = 10, 40
+
+
+class ModeratedNoise(BayesNoise):
+    """One of the models of `ModeratedShrinker`. `seen` gives the rows as that model has them."""
+
+    def __init__(
+        self,
+        weight: float,
+        plain: PriorRule,
+        seen: Callable[[Rows], Rows],
+        likelihood: Likelihood,
+        dependence: Dependence,
+    ) -> None:
+        self.name, self.weight, self.plain, self._seen = (
+            type(likelihood).__name__,
+            weight,
+            plain,
+            seen,
+        )
+        self.likelihood, self.dependence = likelihood, dependence
+        self.size_may_predict = dependence.mean
+
+    def seen(self, rows: Rows) -> Rows:
+        return self._seen(rows)
+
+
+class PooledNoise(BayesNoise):
+    """One of the candidates of `StabilizedShrinker` whose variance does not follow the mean."""
+
+    has_zeros = False
+
+    def __init__(self, rule: MeansRule, index: int, freedom: float, any_shape: bool) -> None:
+        self.rule, self.index, self.freedom, self.any_shape = rule, index, freedom, any_shape
+        self.name, self.plain = CANDIDATES[index].removesuffix("_curves"), rule.pooled[index].rule
+        self.weight = float(rule.weights[index]) * (freedom if any_shape else 1 - freedom)
+
+    def seen(self, rows: Rows) -> Rows:
+        return self.rule.pooled[self.index].plain_rows(rows)
+
+    def serves(self, rows: Rows) -> Mask:
+        return super().serves(rows) & _is_within(rows, self.rule.stabilized.stabilizer)
+
+    def sizes(self, rows: Rows) -> Array:
+        return -log_or_nan(np.where(rows.sigma < np.inf, rows.samples[1], 0)) / 2
+
+    def posterior(
+        self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
+    ) -> Distribution:
+        around = rows.without_covariates().with_centers(centers)
+        return self.rule.restored(
+            self.index, self.rule.pooled[self.index].distribution(around, prior), rows
+        )
+
+    def plain_posterior(self, rows: Rows) -> Distribution:
+        return self.rule.posterior(self.index, rows)
+
+
+class StabilizedNoise(BayesNoise):
+    """Normal noise on the scale where the variance does not follow the mean."""
+
+    name = CANDIDATES[-1]
+
+    def __init__(self, rule: StabilizedRule, weight: float, follows_size: bool) -> None:
+        self.rule, self.weight, self.plain = rule, weight, rule.shrinker._posterior_rule
+        self.follows_size = follows_size
+
+    def seen(self, rows: Rows) -> Rows:
+        return self.rule.stable_rows(rows)
+
+    def serves(self, rows: Rows) -> Mask:
+        return super().serves(rows) & _is_within(rows, self.rule.stabilizer)
+
+    def sizes(self, rows: Rows) -> Array:
+        if self.follows_size:
+            return super().sizes(rows)
+        return -log_or_nan(np.where(rows.sigma < np.inf, rows.samples[1], 0)) / 2
+
+    def posterior(
+        self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
+    ) -> Distribution:
+        stable = prior.distribution(self.seen(rows).without_covariates().with_centers(centers))
+        return RestoredDistribution(stable, self.rule.function)
+
+    def plain_posterior(self, rows: Rows) -> Distribution:
+        return RestoredDistribution(self.plain.distribution(self.seen(rows)), self.rule.function)
+
+
+class StabilizedGivenNoise(GivenNoise):
+    """The same with a shrinker of the user's."""
+
+    def __init__(self, shrinker: BaseShrinker, stabilizer: Stabilizer) -> None:
+        self.shrinker, self.stabilizer = shrinker, stabilizer
+
+    def seen(self, rows: Rows) -> Rows:
+        return self.stabilizer.stabilize(rows)
+
+    def means(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Array:
+        return self.stabilizer.function.restore(super().means(rows, prior, centers))
+
+    def posterior(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Distribution:
+        return RestoredDistribution(
+            prior.distribution(self.seen(rows), centers), self.stabilizer.function
+        )
+
+
+def noise_of_means(rule: MeansRule, follows_size: bool) -> list[BayesNoise]:
+    """Return a noise model for each candidate that has weight.
+
+    Under a pooled variance, a prior of any shape would take skewed noise for signal. So it has a
+    candidate's weight only as far as the values look normal, and a normal prior has the rest.
+    """
+    moderated = rule.pooled[-1].noise.within
+    assert isinstance(moderated, VariancePrior)
+    freedom = float(
+        np.interp(np.log(max(moderated.df, 1)), np.log([_SKEWED_DF, _NORMAL_DF]), [0, 1])
+    )
+    models: list[BayesNoise] = [
+        PooledNoise(rule, index, freedom, any_shape)
+        for index in range(len(rule.pooled))
+        for any_shape in (False, True)
+    ]
+    if weight := float(rule.weights[-1]):
+        models.append(StabilizedNoise(rule.stabilized, weight, follows_size))
+    return [each for each in models if each.weight]
+
+
+def _is_within(rows: Rows, stabilizer: Stabilizer) -> Mask:
+    """Return which rows keep to the bounds that the fit found. New ones may not."""
+    low, high = stabilizer.function.bounds
+    return (rows.sigma == np.inf) | ~((rows.x < low) | (rows.x > high))
