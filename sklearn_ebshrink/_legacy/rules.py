@@ -285,7 +285,7 @@ def _as_seen(moderator: Moderator, noise: str, rows: Rows) -> Rows:
     if noise.startswith("student"):
         return moderator.with_total_df(rows)
     sigma = moderator.pooled_sigma(rows) if noise == "prior" else rows.sigma
-    return replace(rows, sigma=sigma, df=None, prior_sigma=None)
+    return replace(rows, sigma=sigma, df=None, stated_sigma=None, prior_sigma=None)
 
 
 @dataclass(frozen=True, eq=False)

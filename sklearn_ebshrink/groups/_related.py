@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit
 
 from .._core.base.centered import GivenNoise, GivenPrior, NoiseModel
 from .._core.base.rule import RescaledRule, stein_risk
@@ -24,30 +22,36 @@ from .._core.posteriors.part import Distribution, Part
 from .._core.posteriors.posterior import Posterior, either
 from .._core.related.fit import GroupEffects, MixedFit
 from .._core.related.formula import Formula, RelatedRoles
-from .._core.related.memory import in_order
+from .._core.related.noise_scale import NoiseScale
 from .._core.related.positions import Positions
+from .._core.related.stacking import stacking_share
 from .._core.utils.arrays import Array, Indices, Mask
 from .._stored import Stored
 from ..counts import AutoCountShrinker, CountNoise, CountRule
 from ..ensemble import AutoShrinker
-from ..noise import ModeratedShrinker, StabilizedShrinker
+from ..noise import MeansRule, ModeratedShrinker, Moderator, StabilizedShrinker
 
 Plain = BaseShrinker | AutoCountShrinker
-# The share of the relations has a beta prior, as if each side had won this many rows.
-_PRIOR_WINS = 0.5
-# A share this close to an end is moved onto it, which spares the work of the other side.
-_NEGLIGIBLE_SHARE = 0.02
 # The slope of an estimate is taken over this share of sigma.
 _DIFFERENCE = 1e-4
 # A row's centre is a mean, a variance and a spread.
 _CENTER_COLUMNS = 3
 
 
-def noise_models(plain: Plain, follows_size: bool) -> Sequence[NoiseModel]:
-    """Return those of a fitted estimator. Unless `follows_size`, its standard errors are in doubt."""
-    if isinstance(plain, AutoCountShrinker | ModeratedShrinker | StabilizedShrinker):
-        return plain._noise_models(follows_size)
-    if isinstance(plain, AutoShrinker) and plain.estimators is None:
+def noise_models(
+    plain: Plain, follows_size: bool, scaled: Moderator | MeansRule | None = None
+) -> Sequence[NoiseModel]:
+    """Return those of a fitted estimator. Unless `follows_size`, its standard errors are in doubt.
+
+    `scaled` is its account of the noise for rows with a noise scale.
+    """
+    if isinstance(plain, ModeratedShrinker) and not isinstance(scaled, MeansRule):
+        return plain._noise_models(follows_size, scaled)
+    if isinstance(plain, StabilizedShrinker) and not isinstance(scaled, Moderator):
+        return plain._noise_models(follows_size, scaled)
+    if isinstance(plain, AutoCountShrinker) or (
+        isinstance(plain, AutoShrinker) and plain.estimators is None
+    ):
         return plain._noise_models(follows_size)
     return [GivenNoise(plain)]
 
@@ -63,10 +67,15 @@ class RelatedPrior(Stored):
 
 @dataclass(frozen=True, eq=False)
 class RelatedFit(Stored):
-    """It has an entry of `priors` for each of the noise models of `plain`."""
+    """It has an entry of `priors` for each of the noise models of `plain`.
+
+    What it says of a row is a line of numbers: a centre from each mixed model, and any noise scale.
+    """
 
     plain: Plain
     follows_size: bool
+    noise_scale: NoiseScale | None
+    scaled_noise: Moderator | MeansRule | None
     mixed: tuple[MixedFit, ...]
     priors: tuple[RelatedPrior, ...]
 
@@ -74,23 +83,35 @@ class RelatedFit(Stored):
     def of(
         cls, plain: Plain, follows_size: bool, roles: RelatedRoles, at: Positions, X: Array
     ) -> tuple[Self, Array]:
-        """Fit informative rows. Also return their centres, with three columns for each mixed model."""
-        rows, models = plain._read(X), noise_models(plain, follows_size)
-        first_of_name = {each.name: each for each in models[::-1]}
-        fits = {name: _fit_centers(noise, roles, at, rows) for name, noise in first_of_name.items()}
+        """Fit informative rows. Also return what the other rows say of each."""
+        rows, noise_scale, scaled_noise, last = plain._read(X), None, None, []
+        if isinstance(plain, ModeratedShrinker | StabilizedShrinker) and isinstance(rows, Rows):
+            variances = plain._noise_ratios(rows)
+            if found := variances and NoiseScale.of(roles, at, variances):
+                noise_scale, rows, last = found[0], replace(rows, noise_scale=found[1]), [found[1]]
+                scaled_noise = plain._noise_at_scales(rows)
+        models = noise_models(plain, follows_size, scaled_noise)
+        fits: dict[str, tuple[MixedFit, Centers]] = {}
         priors = []
         for noise in models:
+            if noise.name not in fits:
+                placed = replace(at, size=noise.sizes(rows))
+                formula = Formula.of(roles, placed, noise.size_may_predict)
+                fits[noise.name] = MixedFit.of(
+                    formula, placed, noise.observations(rows), noise.freedom
+                )
             mixed, centers = fits[noise.name]
             prior, gains = noise.fit_prior(rows, centers)
-            share = 1.0 if gains is None else stacking_share(gains)
+            share = 1.0 if gains is None else stacking_share(gains - mixed.optimism)
             is_related = any(each.name is not None for each in mixed.formula.relations)
             priors.append(RelatedPrior(list(fits).index(noise.name), prior, share * is_related))
-        fit = cls(plain, follows_size, tuple(mixed for mixed, _ in fits.values()), tuple(priors))
-        return fit, np.hstack([centers.packed() for _, centers in fits.values()])
+        mixed_fits, all_centers = zip(*fits.values(), strict=True)
+        fit = cls(plain, follows_size, noise_scale, scaled_noise, mixed_fits, tuple(priors))
+        return fit, np.column_stack([*(each.packed() for each in all_centers), *last])
 
     @property
     def noise_models(self) -> Sequence[NoiseModel]:
-        return noise_models(self.plain, self.follows_size)
+        return noise_models(self.plain, self.follows_size, self.scaled_noise)
 
     @property
     def share(self) -> float:
@@ -112,13 +133,20 @@ class RelatedFit(Stored):
         return self._main.effects
 
     def centers(self, at: Positions, X: Array) -> Array:
-        """Return those of new rows, laid out as :meth:`of` returns them."""
-        rows = self.plain._read(X)
-        noise_of = {each.mixed: noise for noise, each in self._pairs()[::-1]}
+        """Return what the fitted rows say of new ones."""
+        last = [self.noise_scale(at)] if self.noise_scale else []
+        rows = self.read(X, np.column_stack([np.empty((len(X), 0)), *last]))
+        noise_of = {each.mixed: noise for noise, each in self._pairs()}
         placed = (replace(at, size=noise_of[index].sizes(rows)) for index in range(len(self.mixed)))
-        return np.hstack(
-            [fit.centers(each).packed() for fit, each in zip(self.mixed, placed, strict=True)]
-        )
+        centers = [fit.centers(each).packed() for fit, each in zip(self.mixed, placed, strict=True)]
+        return np.column_stack([*centers, *last])
+
+    def read(self, X: Array, centers: Array) -> Rows | Array:
+        """Return the rows as the plain estimator reads them, with any noise scale from `centers`."""
+        rows = self.plain._read(X)
+        if self.noise_scale and isinstance(rows, Rows):
+            return replace(rows, noise_scale=centers[:, -1])
+        return rows
 
     @property
     def _main(self) -> MixedFit:
@@ -130,37 +158,6 @@ class RelatedFit(Stored):
 
     def _pairs(self) -> list[tuple[NoiseModel, RelatedPrior]]:
         return list(zip(self.noise_models, self.priors, strict=True))
-
-
-def _fit_centers(
-    noise: NoiseModel, roles: RelatedRoles, at: Positions, rows: Rows | Array
-) -> tuple[MixedFit, Centers]:
-    at, observations = replace(at, size=noise.sizes(rows)), noise.observations(rows)
-    formula = Formula.of(roles, at, noise.size_may_predict)
-    if formula.is_exact:
-        return MixedFit.of(formula, at, observations, noise.freedom)
-    # Random draws go to the rows in turn, and must not depend on the order of the table.
-    order = in_order(
-        at.labels, np.column_stack([*observations.start(), at.coordinates, at.covariates])
-    )
-    fit, centers = MixedFit.of(formula, at[order], observations[order], noise.freedom)
-    return fit, centers[np.argsort(order)]
-
-
-def stacking_share(gains: Array) -> float:
-    """Return the share of a first model in the mixture that best predicts rows from the others.
-
-    `gains` holds each row's log density under the first model, less that under the second. See Yao,
-    Vehtari, Simpson and Gelman (2018), "Using stacking to average Bayesian predictive distributions".
-    """
-
-    def excess(log_odds: float) -> float:
-        wins = expit(gains + log_odds).sum() + _PRIOR_WINS
-        return wins - expit(log_odds) * (len(gains) + 2 * _PRIOR_WINS)
-
-    limit = np.log(2 * len(gains) / _PRIOR_WINS + 2)
-    share = expit(brentq(excess, -limit, limit))
-    return float(np.interp(share, [_NEGLIGIBLE_SHARE, 1 - _NEGLIGIBLE_SHARE], [0, 1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,6 +274,6 @@ class CenteredShrinker:
 
     def _table(self, X: Array) -> tuple[CenteredRows, Mask]:
         """Return the rows with their centres, and which of them those serve."""
-        rows = self.fit.plain._read(X)
+        rows = self.fit.read(X, self.centers)
         is_served = self.fit.noise_models[0].serves(rows) & ~np.isnan(self.centers[:, 0])
         return CenteredRows(rows, self.centers), is_served

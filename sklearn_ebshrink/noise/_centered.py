@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -10,11 +12,14 @@ from .._core.base.centered import BayesNoise, GivenNoise, GivenPrior, PriorRule,
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.bayes.rule import BayesRule
+from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Centers, Rows
-from .._core.likelihoods.base import Dependence, Likelihood
+from .._core.likelihoods.base import Dependence, Likelihood, Normal
 from .._core.noise.variance_prior import VariancePrior
 from .._core.posteriors.part import Distribution
+from .._core.related.noise_scale import SampleVariances
 from .._core.utils.arrays import Array, Mask
+from ._moderation import Moderator
 from ._pooling import CANDIDATES, MeansRule
 from ._restoring import RestoredDistribution, StabilizedRule
 from ._stabilizing import Stabilizer
@@ -25,58 +30,100 @@ _SKEWED_DF, _NORMAL_DF = 10, 40
 
 
 class ModeratedNoise(BayesNoise):
-    """One of the models of `ModeratedShrinker`. `seen` gives the rows as that model has them."""
+    """One of the models of `ModeratedShrinker`.
+
+    `plain_rows` gives the rows as that model has them. A `moderator` serves rows with a noise scale.
+    """
 
     def __init__(
         self,
         weight: float,
         plain: PriorRule,
-        seen: Callable[[Rows], Rows],
+        plain_rows: Callable[[Rows], Rows],
         likelihood: Likelihood,
         dependence: Dependence,
+        moderator: Moderator | None,
     ) -> None:
-        self.name, self.weight, self.plain, self._seen = (
-            type(likelihood).__name__,
-            weight,
-            plain,
-            seen,
+        self.name, self.weight, self.plain = type(likelihood).__name__, weight, plain
+        self._plain_rows, self.moderator = plain_rows, moderator
+        self.likelihood, self.dependence, self.size_may_predict = (
+            likelihood,
+            dependence,
+            dependence.mean,
         )
-        self.likelihood, self.dependence = likelihood, dependence
-        self.size_may_predict = dependence.mean
+
+    def plain_rows(self, rows: Rows) -> Rows:
+        return self._plain_rows(rows)
 
     def seen(self, rows: Rows) -> Rows:
-        return self._seen(rows)
+        if self.moderator is None:
+            return self.plain_rows(rows)
+        relative, expected = _relative_to_expected(rows)
+        moderated = self.moderator.moderate(relative)
+        is_normal = isinstance(self.likelihood, Normal)
+        seen = (self.moderator.with_one_variance if is_normal else self.moderator.with_total_df)(
+            moderated
+        )
+        return replace(seen, sigma=expected * seen.sigma)
+
+
+def moderated_ratios(rows: Rows) -> SampleVariances:
+    """Return each moderated row's own variance, over what the plain fit expects."""
+    relative = _relative_to_expected(rows)[0]
+    return SampleVariances(relative.sigma**2, cast(Array, rows.df))
+
+
+def moderator_at_scales(rows: Rows) -> Moderator:
+    return Moderator.of(in_standard_order(_relative_to_expected(rows)[0]))
+
+
+def _relative_to_expected(rows: Rows) -> tuple[Rows, Array]:
+    """Return the rows with their stated sigma over the expected one, and that."""
+    expected = cast(Array, rows.prior_sigma) * (1 if rows.noise_scale is None else rows.noise_scale)
+    return replace(
+        rows, sigma=cast(Array, rows.stated_sigma) / expected
+    ).without_covariates(), expected
 
 
 class PooledNoise(BayesNoise):
-    """One of the candidates of `StabilizedShrinker` whose variance does not follow the mean."""
+    """One of the candidates of `StabilizedShrinker` whose variance does not follow the mean.
+
+    `scaled` is `rule` for rows with a noise scale, or `rule` itself if they have none.
+    """
 
     has_zeros = False
 
-    def __init__(self, rule: MeansRule, index: int, freedom: float, any_shape: bool) -> None:
-        self.rule, self.index, self.freedom, self.any_shape = rule, index, freedom, any_shape
+    def __init__(
+        self, rule: MeansRule, scaled: MeansRule, index: int, freedom: float, any_shape: bool
+    ) -> None:
+        self.rule, self.scaled, self.index = rule, scaled, index
+        self.freedom, self.any_shape = freedom, any_shape
         self.name, self.plain = CANDIDATES[index].removesuffix("_curves"), rule.pooled[index].rule
         self.weight = float(rule.weights[index]) * (freedom if any_shape else 1 - freedom)
 
+    def plain_rows(self, rows: Rows) -> Rows:
+        return self.rule.pooled[self.index].plain_rows(replace(rows, noise_scale=None))
+
     def seen(self, rows: Rows) -> Rows:
-        return self.rule.pooled[self.index].plain_rows(rows)
+        return self.scaled.pooled[self.index].plain_rows(rows)
 
     def serves(self, rows: Rows) -> Mask:
         return super().serves(rows) & _is_within(rows, self.rule.stabilized.stabilizer)
 
     def sizes(self, rows: Rows) -> Array:
-        return -log_or_nan(np.where(rows.sigma < np.inf, rows.samples[1], 0)) / 2
+        return _sizes_of_samples(rows) + (
+            0 if rows.noise_scale is None else np.log(rows.noise_scale)
+        )
 
     def posterior(
         self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
     ) -> Distribution:
         around = rows.without_covariates().with_centers(centers)
-        return self.rule.restored(
-            self.index, self.rule.pooled[self.index].distribution(around, prior), rows
-        )
+        posterior = self.scaled.pooled[self.index].distribution(around, prior)
+        return self.scaled.restored(self.index, posterior, rows)
 
     def plain_posterior(self, rows: Rows) -> Distribution:
-        return self.rule.posterior(self.index, rows)
+        return self.rule.posterior(self.index, replace(rows, noise_scale=None))
 
 
 class StabilizedNoise(BayesNoise):
@@ -95,9 +142,7 @@ class StabilizedNoise(BayesNoise):
         return super().serves(rows) & _is_within(rows, self.rule.stabilizer)
 
     def sizes(self, rows: Rows) -> Array:
-        if self.follows_size:
-            return super().sizes(rows)
-        return -log_or_nan(np.where(rows.sigma < np.inf, rows.samples[1], 0)) / 2
+        return super().sizes(rows) if self.follows_size else _sizes_of_samples(rows)
 
     def posterior(
         self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
@@ -127,25 +172,29 @@ class StabilizedGivenNoise(GivenNoise):
         )
 
 
-def noise_of_means(rule: MeansRule, follows_size: bool) -> list[BayesNoise]:
+def noise_of_means(rule: MeansRule, scaled: MeansRule, follows_size: bool) -> list[BayesNoise]:
     """Return a noise model for each candidate that has weight.
 
     Under a pooled variance, a prior of any shape would take skewed noise for signal. So it has a
     candidate's weight only as far as the values look normal, and a normal prior has the rest.
     """
-    moderated = rule.pooled[-1].noise.within
+    moderated = scaled.pooled[-1].noise.within
     assert isinstance(moderated, VariancePrior)
     freedom = float(
         np.interp(np.log(max(moderated.df, 1)), np.log([_SKEWED_DF, _NORMAL_DF]), [0, 1])
     )
     models: list[BayesNoise] = [
-        PooledNoise(rule, index, freedom, any_shape)
+        PooledNoise(rule, scaled, index, freedom, any_shape)
         for index in range(len(rule.pooled))
         for any_shape in (False, True)
     ]
     if weight := float(rule.weights[-1]):
         models.append(StabilizedNoise(rule.stabilized, weight, follows_size))
     return [each for each in models if each.weight]
+
+
+def _sizes_of_samples(rows: Rows) -> Array:
+    return -log_or_nan(np.where(rows.sigma < np.inf, rows.samples[1], 0)) / 2
 
 
 def _is_within(rows: Rows, stabilizer: Stabilizer) -> Mask:

@@ -21,11 +21,12 @@ from .._core.likelihoods.base import NORMAL, Dependence, Likelihood, Training
 from .._core.likelihoods.student import Student
 from .._core.noise.check import check_name, check_noise
 from .._core.posteriors.part import Part
+from .._core.related.noise_scale import SampleVariances
 from .._core.utils.arrays import Array
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parameters import check_number
 from ..priors import CLOSE
-from ._centered import ModeratedNoise
+from ._centered import ModeratedNoise, moderated_ratios, moderator_at_scales
 from ._moderation import Moderator
 
 _MODELS = {
@@ -54,14 +55,20 @@ class ModeratedRule(StackedRule):
         )
         return Part(self, rows).mean()[:, 0]
 
-    def noise_models(self, dependence: Dependence) -> list[ModeratedNoise]:
-        """Return one for each member that has weight."""
-        models = []
-        for index in np.flatnonzero(self.weights).tolist():
-            weight, plain = float(self.weights[index]), self.members[index]._posterior_rule
-            noise = self._noise_of(index, dependence)
-            models.append(ModeratedNoise(weight, plain, partial(self._seen_by, index), *noise))
-        return models
+    def noise_models(
+        self, dependence: Dependence, moderator: Moderator | None
+    ) -> list[ModeratedNoise]:
+        """Return one for each member that has weight. `moderator` is that for related rows."""
+        return [
+            ModeratedNoise(
+                float(self.weights[index]),
+                self.members[index]._posterior_rule,
+                partial(self._seen_by, index),
+                *self._noise_of(index, dependence),
+                moderator,
+            )
+            for index in np.flatnonzero(self.weights).tolist()
+        ]
 
     def _noise_of(self, index: int, dependence: Dependence) -> tuple[Likelihood, Dependence]:
         name = self.names[index]
@@ -75,7 +82,7 @@ class ModeratedRule(StackedRule):
     def _seen_by(self, index: int, rows: Rows) -> Rows:
         rows = super()._seen_by(index, rows)
         if self.names[index] == "one_variance":
-            return replace(rows, sigma=self.moderator.pooled_sigma(rows), df=None, prior_sigma=None)
+            return self.moderator.with_one_variance(rows)
         return self.moderator.with_total_df(rows)
 
 
@@ -246,8 +253,14 @@ class ModeratedShrinker(BaseStack):
         self.weights_ = np.equal.outer(_WEIGHT_NAMES, names) @ stack.weights
         return stack
 
-    def _noise_models(self, follows_size: bool) -> list[ModeratedNoise]:
-        return self.rule_.standard.noise_models(Dependence(mean=follows_size))
+    def _noise_models(self, follows_size: bool, noise: Moderator | None) -> list[ModeratedNoise]:
+        return self.rule_.standard.noise_models(Dependence(mean=follows_size), noise)
+
+    def _noise_ratios(self, rows: Rows) -> SampleVariances:
+        return moderated_ratios(rows)
+
+    def _noise_at_scales(self, rows: Rows) -> Moderator:
+        return moderator_at_scales(rows)
 
     def _loss(self, upper_bound: bool) -> Loss:
         return partial(_losses, self._moderator, self._lattice, upper_bound)

@@ -33,7 +33,7 @@ _ROUNDING_ERROR = 1e-7
 class Moderator(Stored):
     """The prior of the variances, in multiples of ``unit**2``.
 
-    A moderated row has the moderated sigma, its own `df`, and a `prior_sigma`.
+    A moderated row has the moderated sigma, its own `df`, a `stated_sigma` and a `prior_sigma`.
     """
 
     prior: VariancePrior
@@ -69,12 +69,20 @@ class Moderator(Stored):
         sigma = np.where(is_exact | (rows.sigma == np.inf) | (df == _LARGEST_DF), rows.sigma, sigma)
         if self.prior.df == 0:  # no row told of the variances, so nothing stands in for a sigma
             sigma = np.where(df == 0, np.inf, sigma)
-        return replace(rows, sigma=sigma, df=df, prior_sigma=self.unit * np.sqrt(scale))
+        prior_sigma = self.unit * np.sqrt(scale)
+        return replace(rows, sigma=sigma, df=df, stated_sigma=rows.sigma, prior_sigma=prior_sigma)
 
     def with_total_df(self, rows: Rows) -> Rows:
         """``(x - mu) / sigma`` is Student's t on the row's and the prior's degrees of freedom."""
         df = np.minimum(cast(Array, rows.df) + self.prior.df, _LARGEST_DF)
-        return replace(rows, df=np.where(df > 0, df, _LARGEST_DF), prior_sigma=None)
+        return replace(
+            rows, df=np.where(df > 0, df, _LARGEST_DF), stated_sigma=None, prior_sigma=None
+        )
+
+    def with_one_variance(self, rows: Rows) -> Rows:
+        """Return the rows with normal noise of their `pooled_sigma`."""
+        sigma = self.pooled_sigma(rows)
+        return replace(rows, sigma=sigma, df=None, stated_sigma=None, prior_sigma=None)
 
     def pooled_sigma(self, rows: Rows) -> Array:
         """The prior's sigma, except where the row's own is known or it has no information."""

@@ -16,7 +16,9 @@ from .._core.base.centered import PriorRule
 from .._core.base.rule import RescaledRule, stein_risk
 from .._core.bayes.own_priors import OwnPriors, fit_with_own_priors
 from .._core.bayes.rule import BayesRule, fit_bayes_rule
-from .._core.data.rows import Rows, Units, select, zeroed
+from .._core.data.ordering import in_standard_order
+from .._core.data.rows import Rows, Units, is_noisy, select, zeroed
+from .._core.data.sampling import spaced_sample
 from .._core.likelihoods.base import Training
 from .._core.mixtures.prior import OUTLIER_ROWS
 from .._core.mixtures.row_mixtures import RowMixtures
@@ -37,7 +39,9 @@ _SE_PENALTY = 2.0
 
 
 def moments_of(rows: Rows) -> GroupMoments:
+    """Return those of the rows' values, with any noise scale taken out of their spread."""
     own, size = rows.samples
+    own = own if rows.noise_scale is None else own / rows.noise_scale
     return GroupMoments.of_summaries(rows.x, np.where(rows.sigma < np.inf, own, np.inf), size)
 
 
@@ -66,6 +70,7 @@ class PooledRule(Stored):
 
     def plain_rows(self, rows: Rows) -> Rows:
         sigma = self.noise.sigma(moments_of(rows))
+        sigma = sigma if rows.noise_scale is None else sigma * rows.noise_scale
         covariates = zeroed(rows.covariates, self.left_out)
         return replace(rows, sigma=sigma, covariates=covariates, stated_sigma=None, n=None)
 
@@ -141,6 +146,19 @@ class MeansRule(Stored):
     def distribution(self, rows: Rows) -> RestoredDistribution | Blend:
         parts = [self.posterior(index, rows) for index in np.flatnonzero(self.weights).tolist()]
         return parts[0] if len(parts) == 1 else Blend(parts, self.weights[self.weights > 0])
+
+    def at_scales(self, rows: Rows) -> MeansRule:
+        """Return the candidates with their noise fitted again, to rows that have a noise scale."""
+        moments, sample = (
+            moments_of(rows),
+            spaced_sample(in_standard_order(select(rows, is_noisy(rows)))),
+        )
+        pooled, moderated = (GroupNoise.of(moments, kind) for kind in ("pooled", "moderated"))
+        noises = pooled, pooled, moderated
+        rules = tuple(
+            replace(rule, noise=each) for rule, each in zip(self.pooled, noises, strict=True)
+        )
+        return MeansRule.of(rules, self.stabilized, self.weights, sample)
 
     def mean(self, rows: Rows) -> Array:
         """That of `distribution`, without the work of giving the pooled rules their skew."""

@@ -26,6 +26,7 @@ from .._core.posteriors.methods import has_posterior
 from .._core.posteriors.part import Part
 from .._core.posteriors.posterior import Posterior, either
 from .._core.posteriors.summary_grid import SummaryGrid
+from .._core.related.noise_scale import SampleVariances
 from .._core.utils.arrays import Array, Mask, as_floats
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import map_blocks
@@ -39,6 +40,7 @@ from ._pooling import (
     MeansRule,
     PooledRule,
     fit_pooled,
+    moments_of,
     weigh_by_left_out_values,
 )
 from ._restoring import StabilizedRule
@@ -335,12 +337,26 @@ class StabilizedShrinker(PosteriorShrinker):
             findings.append(Finding("unstable"))
         return findings
 
-    def _noise_models(self, follows_size: bool) -> Sequence[BayesNoise | GivenNoise]:
+    def _noise_models(
+        self, follows_size: bool, noise: MeansRule | None
+    ) -> Sequence[BayesNoise | GivenNoise]:
         if self.shrinker is not None:
             return [StabilizedGivenNoise(self.shrinker, self._stabilizer)]
         if isinstance(rule := self.rule_.standard, MeansRule):
-            return noise_of_means(rule, follows_size)
+            return noise_of_means(rule, noise or rule, follows_size)
         return [StabilizedNoise(rule, 1.0, follows_size)]
+
+    def _noise_ratios(self, rows: Rows) -> SampleVariances | None:
+        """Return None if the variance function alone gives the noise."""
+        if not self.weights_[:-1].any():
+            return None
+        moments = moments_of(rows)
+        return SampleVariances(moments.variance, moments.df)
+
+    def _noise_at_scales(self, rows: Rows) -> MeansRule:
+        rule = self.rule_.standard
+        assert isinstance(rule, MeansRule)
+        return rule.at_scales(rows)
 
     def _loss(self, upper_bound: bool) -> Loss:
         return lambda rule, rows: Losses(rule.standard.risk(rows, upper_bound))

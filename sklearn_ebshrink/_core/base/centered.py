@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..mixtures.row_mixtures import RowMixtures
 from ..posteriors.part import Distribution
 from ..regression.location_scale import STANDARD
 from ..related.observations import Estimates, Observations
-from ..utils.arrays import Array, Indices, Mask
+from ..utils.arrays import Array, Mask
 from .rule import RescaledRule
 from .shrinker import BaseShrinker, PosteriorShrinker
 from .stack import fit_copy, rows_for
@@ -119,16 +119,20 @@ class EstimateNoise(NoiseModel[Rows, Prior]):
 class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
     """The centre and its error are part of the prior in the library's own Bayes rule."""
 
-    plain: PriorRule  # for the rows that `seen` gives
+    plain: PriorRule
     dependence = Dependence()
     # Whether the prior may have any shape and exact zeros, and not only be normal.
     any_shape = has_zeros = True
 
+    def plain_rows(self, rows: Rows) -> Rows:
+        """Return the rows that `plain` takes."""
+        return self.seen(rows)
+
     def fit_prior(self, rows: Rows, centers: Centers) -> tuple[RescaledRule[BayesRule], Array]:
-        seen = self.seen(self._training_rows(rows, centers, _PRIOR_ROWS))
-        around = seen.without_covariates()
-        units = Units.of(Rows.plain(around.x - around.center, around.total_sigma), origin=0.0)
-        usable = np.ones(len(around), dtype=bool)
+        sample = self._training_rows(rows, centers, _PRIOR_ROWS)
+        around = self.seen(sample).without_covariates()
+        residuals = Rows.plain(around.x - cast(Array, around.center), around.total_sigma)
+        units, usable = Units.of(residuals, origin=0.0), np.ones(len(around), dtype=bool)
         data = Training(
             units.standardize(around), units, usable, self.dependence, {}, self.likelihood
         )
@@ -136,7 +140,7 @@ class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
             data, STANDARD, any_shape=self.any_shape, zeros=self.has_zeros, robust=self.any_shape
         )
         rule = RescaledRule(fitted, units)
-        alone = replace(seen, center=None, center_variance=None, spread=None)
+        alone = self.plain_rows(replace(sample, center=None, center_variance=None, spread=None))
         return rule, rule.log_density(around) - self.plain.log_density(alone)
 
     def posterior(
@@ -145,7 +149,7 @@ class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
         return prior.distribution(self.seen(rows).without_covariates().with_centers(centers))
 
     def plain_posterior(self, rows: Rows) -> Distribution:
-        return self.plain.distribution(self.seen(rows))
+        return self.plain.distribution(self.plain_rows(rows))
 
     @property
     def n_plain_components(self) -> int:

@@ -53,11 +53,13 @@ class Rows(Stored):
     is_hidden : ndarray of shape (n_rows,) or None
         One where a count was withheld, and `observed` only stands in for it.
     stated_sigma, n : ndarray of shape (n_rows,) or None
-        For means: the standard error that the user gave, and the sample size.
+        The standard error that the user gave, where sigma is another, and the sample size.
     prior_sigma : ndarray of shape (n_rows,) or None
         The standard error toward which an estimated one was moderated.
     control_se, control : ndarray of shape (n_rows,) or None
         The standard error of the control that a row was compared with, and its label.
+    noise_scale : ndarray of shape (n_rows,) or None
+        How large the noise of a row's relatives is, over that of the whole table.
     noise_share : ndarray of shape (n_rows,) or None
         The part of sigma that is left as noise once a shared error is known.
     offset : ndarray of shape (n_rows,) or None
@@ -83,6 +85,7 @@ class Rows(Stored):
     prior_sigma: Array | None = None
     control_se: Array | None = None
     control: Array | None = None
+    noise_scale: Array | None = None
     noise_share: Array | None = None
     offset: Array | None = None
     zero_distance: Array | None = None

@@ -16,6 +16,7 @@ from ..mixed.shared import SharedPosterior
 from ..utils.arrays import Array, Indices, slices
 from .formula import Formula
 from .large import sampled_rows, settled
+from .memory import in_order
 from .model import MixedModel, ModelRows, Variances, WorkingRows
 from .observations import Observations
 from .positions import Positions
@@ -57,12 +58,25 @@ class MixedFit(Stored):
     inflation: Array
     spreads: dict[Hashable, float]  # the variance that each named relation gives the rows
     effects: tuple[GroupEffects, ...]
+    optimism: float  # of the log density that its centre gives a fitted row
 
     @classmethod
     def of(
         cls, formula: Formula, at: Positions, observations: Observations, freedom: float
     ) -> tuple[Self, Centers]:
         """Also return each row's centre from the others. `freedom` is that of `Reweighting`."""
+        if formula.is_exact:
+            return cls._in_given_order(formula, at, observations, freedom)
+        # Random draws go to the rows in turn, and must not depend on the order of the table.
+        numbers = np.column_stack([*observations.start(), at.coordinates, at.covariates])
+        order = in_order(at.labels, numbers)
+        fitted, centers = cls._in_given_order(formula, at[order], observations[order], freedom)
+        return fitted, centers[np.argsort(order)]
+
+    @classmethod
+    def _in_given_order(
+        cls, formula: Formula, at: Positions, observations: Observations, freedom: float
+    ) -> tuple[Self, Centers]:
         (origin, unit), (x, noise) = observations.origin_and_variance(), observations.start()
         variances = Variances.start(formula, unit)
         rows = ModelRows.of(formula, at, variances.parameters)
@@ -78,10 +92,26 @@ class MixedFit(Stored):
         )
         variances, shared = _for_new_rows(model, at), scores.solution.shared
         spreads = _spreads(fit.scores.model)
+        optimism = fit.n_free_parameters / len(fit.scores.model.rows)
         fitted = cls(
-            formula, origin, variances, shared, at, model.working, inflation, spreads, effects
+            formula,
+            origin,
+            variances,
+            shared,
+            at,
+            model.working,
+            inflation,
+            spreads,
+            effects,
+            optimism,
         )
         return fitted, replace(centers, mean=origin + centers.mean)
+
+    @property
+    def own_variance(self) -> float:
+        """That of a row whose spread is one."""
+        position = self.formula.variance_positions[-1]
+        return float(self.variances.unit * np.exp(self.variances.parameters[position]))
 
     def centers(self, at: Positions) -> Centers:
         """Return the centres of new rows. One without a size may have any that its unit has."""

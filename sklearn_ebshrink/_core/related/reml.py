@@ -45,6 +45,20 @@ class VarianceFit:
     information: Array
     dispersion: float  # of the units' factors
 
+    @property
+    def n_free_parameters(self) -> float:
+        """The effective number of parameters and factors that were fitted, beside the own variance.
+
+        The log density of rows that were left out is too high by about this much, as in AIC.
+        """
+        model = self.scores.model
+        prior = model.formula.prior_derivatives(model.variances.parameters)[1]
+        count = np.sum(1 - prior * np.diag(np.linalg.inv(self.information))) - 1
+        leverage = self.dispersion * np.bincount(model.rows.units, self.scores.inner.leverage).clip(
+            0
+        )
+        return float(max(count, 0) + np.sum(leverage / (1 + leverage)))
+
 
 def fit_variances(
     model: MixedModel, reweighting: Reweighting | None, residuals: Residuals | None = None

@@ -51,7 +51,7 @@ class Reweighting:
     def __call__(self, scores: Scores, dispersion: float | None = None) -> Reweighted:
         """Take one step. Without a `dispersion` of the units' factors, estimate that too."""
         model = scores.model
-        working, change = self._rows(scores)
+        working, change, log_excess = self._rows(scores)
         added = list(model.variances.added)
         for index, relation in enumerate(model.formula.relations):
             if isinstance(relation, Groups) and (scores.solver or relation in model.formula.local):
@@ -60,38 +60,46 @@ class Reweighting:
         variances = replace(model.variances, added=tuple(added))
         if model.formula.local and self.freedom:
             before = variances
-            variances, dispersion = self._units(scores, variances, dispersion)
+            variances, dispersion = self._units(scores, variances, log_excess, dispersion)
             old, new = (by_level(v.factors, model.rows.units, 1.0) for v in (before, variances))
             change += np.abs(np.log(new / old)) / 2
         return Reweighted(working, variances, dispersion or 0.0, change)
 
-    def _rows(self, scores: Scores) -> tuple[WorkingRows, Array]:
-        """Where the centre is the vaguer, as at the end of a series, a far row is news and counts."""
+    def _rows(self, scores: Scores) -> tuple[WorkingRows, Array, Array]:
+        """Return the new working rows, how far they move, and the log excess that each is heading for.
+
+        Where the centre is the vaguer, as at the end of a series, a far row is news and still counts.
+        """
         model, last = scores.model, scores.model.working
         mean, variance = scores.solution.from_other_rows()
-        variance = variance + model.own + model.unseen
         (x, noise), squares = self.observations.renewed(
-            Working(self.origin + last.x, last.noise), self.origin + mean, variance
+            Working(self.origin + last.x, last.noise),
+            self.origin + mean,
+            variance + model.own + model.unseen,
         )
-        wanted = np.log(np.maximum(squares / _LIMIT**2, 1))
-        step = _DAMPING * (wanted - np.log1p(last.excess))
-        working = WorkingRows(x - self.origin, noise, np.expm1(np.log1p(last.excess) + step))
+        wanted, before = np.log(np.maximum(squares / _LIMIT**2, 1)), np.log1p(last.excess)
+        step = _DAMPING * (wanted - before)
+        working = WorkingRows(x - self.origin, noise, np.expm1(before + step))
         step += np.log((noise + model.own) / (last.noise + model.own))
-        pull = np.abs(scores.solution.residuals) * np.sqrt(model.weights)
-        return working, np.abs(step) * (0.5 + pull) + np.abs(working.x - last.x) * np.sqrt(
-            model.weights
-        )
+        shift = np.abs(step * scores.solution.residuals) + np.abs(working.x - last.x)
+        return working, np.abs(step) / 2 + shift * np.sqrt(model.weights), wanted
 
     def _units(
-        self, scores: Scores, variances: Variances, dispersion: float | None
+        self, scores: Scores, variances: Variances, log_excess: Array, dispersion: float | None
     ) -> tuple[Variances, float]:
-        """A unit's factor is ``(df + its sum of squares) / (df + its leverage)``, as in limma."""
+        """A unit's factor is ``(df + its sum of squares) / (df + its leverage)``, as in limma.
+
+        An outlier counts the less the further out it lies, or one wild row would set its unit's scale.
+        """
         rows = scores.model.rows
         units, position = _present(rows.units)
         factors = by_level(
             variances.factors, np.arange(max(units[-1] + 1, len(variances.factors))), 1.0
         )
-        squares, leverage = (np.maximum(np.bincount(position, each), 0) for each in scores.inner)
+        weights = np.exp(-log_excess / 2)
+        still_to_lose = np.minimum((1 + scores.model.working.excess) * weights**2, 1)
+        squares = np.bincount(position, weights * still_to_lose * scores.inner.squares).clip(0)
+        leverage = np.bincount(position, weights * scores.inner.leverage).clip(0)
         evidence, is_fitting = Evidence(factors[units] * squares, leverage), dispersion is None
         if dispersion is None:
             dispersion = self.freedom * _dispersion(evidence)
