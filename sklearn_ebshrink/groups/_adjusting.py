@@ -7,6 +7,7 @@ the rows that share a group and all those labels.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -17,13 +18,13 @@ from scipy.linalg import block_diag
 from .._core.mixed.shared import SharedPosterior
 from .._core.noise.groups import GroupMoments
 from .._core.regression.least_squares import Basis
-from .._core.related.fit import GroupEffects, fit_mixed_model, group_effects
+from .._core.related.fit import fit_mixed_model
 from .._core.related.formula import Formula, suits_exact_solve
-from .._core.related.model import MixedModel, ModelRows, Variances, WorkingRows
+from .._core.related.model import MixedModel, ModelRows, WorkingRows
 from .._core.related.positions import Positions
 from .._core.related.relations import Groups
 from .._core.related.reml import Residuals
-from .._core.related.scores import Scores
+from .._core.related.solved import GroupEffects, Solved
 from .._core.utils.arrays import Array, Indices, matrix_slices
 from .._stored import Stored
 
@@ -82,21 +83,19 @@ class Adjustment(Stored):
             whole.means[0, 1:], covariance[1:, 1:], np.sqrt(np.diag(covariance)[1:])
         )
         at = _positions(cells, np.column_stack([labels, group]))
-        scores = _solved(cells, at, basis, origin, float(covariance[0, 0]))
-        model, shared = scores.model, scores.solution.shared
+        solved, model = _solved(cells, at, basis, origin, float(covariance[0, 0]))
         raters = [each for each in model.formula.sparse if isinstance(each, Groups)]
         rater_variances = np.zeros(labels.shape[1])
-        rater_variances[[each.column for each in raters]] = [
-            model.variance_of[each] for each in raters
-        ]
-        design = model.rows.design[: len(group)].as_sparse()
+        rater_variances[[each.column for each in raters]] = [model.variance_of[r] for r in raters]
+        effects = tuple(solved.effects[each] for each in raters)
+        design, intercept = _design(basis, effects, at), np.arange(len(solved.shared.means)) == 0
         adjustment = Adjustment(
             basis,
-            tuple(group_effects(scores, each) for each in raters),
+            effects,
             rater_variances,
             float(model.variance_of[model.formula.local[0]]),
-            float(model.own[0] * cells.count[0]),
-            replace(shared, means=shared.means + origin * (np.arange(len(shared.means)) == 0)),
+            float(model.own[0] / model.rows.own_share[0]),
+            replace(solved.shared, means=solved.shared.means + origin * intercept),
             cells.count @ design / n_rows,
             is_binary,
             origin,
@@ -118,16 +117,9 @@ class Adjustment(Stored):
         self, cells: Scatter, labels: Indices, group: Indices, n_groups: int
     ) -> GroupMoments:
         """Return the adjusted moments of groups that the fit has not seen."""
-        at, raters = (
-            _positions(cells, labels),
-            [Groups(None, r.column, r.levels) for r in self.raters],
-        )
-        designs = [each.design(at, np.empty(0))[0] for each in raters]
-        design = sparse.hstack(
-            [sparse.csr_array(self.basis(at.covariates)), *designs], format="csr"
-        )
+        design = _design(self.basis, self.raters, _positions(cells, labels))
         moments, error = self._subtracted(cells, design, group, n_groups)
-        for rater in raters:
+        for rater in self.raters:
             # Rows with one new label share its effect.
             label, variance = labels[:, rater.column], self.rater_variances[rater.column]
             is_new = ~np.isin(label, rater.levels)
@@ -197,30 +189,40 @@ def _positions(cells: Scatter, labels: Indices) -> Positions:
     )
 
 
-def _solved(cells: Scatter, at: Positions, basis: Basis, origin: float, variance: float) -> Scores:
+def _design(basis: Basis, raters: Sequence[GroupEffects], at: Positions) -> sparse.csr_array:
+    """Return each cell's weights on the shared effects."""
+    designs = [Groups(None, each.column, each.levels).design(at, np.empty(0))[0] for each in raters]
+    return sparse.hstack([sparse.csr_array(basis(at.covariates)), *designs], format="csr")
+
+
+def _solved(
+    cells: Scatter, at: Positions, basis: Basis, origin: float, variance: float
+) -> tuple[Solved, MixedModel]:
     """Fit a row for each cell, and for each number one that holds what varies within the cells.
 
-    The last column of the labels holds the groups.
+    The last column of the labels holds the groups. Also return the model that fitted the variances.
     """
     *raters, groups = (Groups.of(None, at, column) for column in range(at.labels.shape[1]))
     raters = [each for each in raters if len(each.levels) > 1]
-    is_exact = suits_exact_solve(len(at), basis.size + sum(len(each.levels) for each in raters))
-    formula = Formula(basis, None, (groups,), (), tuple(raters), None, is_exact or not raters)
+    n_effects, n_slopes = basis.size + sum(len(each.levels) for each in raters), basis.size - 1
+    is_exact = suits_exact_solve(len(at), n_effects) or not raters
+    unchanged = Basis(np.zeros(n_slopes), np.eye(n_slopes))
+    formula = Formula(unchanged, None, (groups,), (), tuple(raters), None, is_exact)
 
     to_basis = block_diag(variance**-0.5, basis.rotation)[:, ::-1]  # the value comes last
     values, vectors = np.linalg.eigh(to_basis.T @ _products(cells).sum(axis=0) @ to_basis)
     root = np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, np.newaxis] * vectors.T)[1]
-    n_cells, n_extra = len(at), len(root) - 1
-    at = at.followed_by(at[np.zeros(n_extra, np.intp)])
-    at.labels[n_cells:] = -1
-    variances = Variances.start(formula, variance)
-    rows = ModelRows.of(formula, at, variances.parameters)
-    rows.design.dense[n_cells:] = np.column_stack([np.zeros(n_extra), root[:-1, :-1][:, ::-1]])
-    rows.loadings[n_cells:] = 0
+    no_labels = np.full((n_slopes, at.labels.shape[1]), -1)
+    within = replace(
+        at[np.zeros(n_slopes, np.intp)], labels=no_labels, covariates=root[:-1, :-1][:, ::-1]
+    )
+    between = replace(at, covariates=basis(at.covariates)[:, 1:])
     rows = replace(
-        rows, unseen=0 * rows.unseen, own_share=np.append(1 / cells.count, np.ones(n_extra))
+        ModelRows.of(formula, between.followed_by(within), formula.start()),
+        own_share=np.append(1 / cells.count, np.ones(n_slopes)),
+        has_intercept=np.arange(len(at) + n_slopes) < len(at),
     )
     x = np.append(cells.means[:, 0] - origin, np.sqrt(variance) * root[:-1, -1])
     residuals = Residuals(float(cells.count.sum() - len(x)), float(variance * root[-1, -1] ** 2))
-    model = MixedModel(rows, variances, WorkingRows(x, np.zeros(len(x)), np.zeros(len(x))))
-    return fit_mixed_model(model, at, None, residuals)[0]
+    solved, fit = fit_mixed_model(rows, WorkingRows(x, 0 * x, 0 * x), variance, None, residuals)
+    return solved, fit.scores.model

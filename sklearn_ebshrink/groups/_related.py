@@ -20,10 +20,11 @@ from .._core.data.rows import Centers, Rows
 from .._core.posteriors.methods import has_posterior
 from .._core.posteriors.part import Distribution, Part
 from .._core.posteriors.posterior import Posterior, either
-from .._core.related.fit import GroupEffects, MixedFit
+from .._core.related.fit import MixedFit
 from .._core.related.formula import Formula, RelatedRoles
 from .._core.related.noise_scale import NoiseScale
 from .._core.related.positions import Positions
+from .._core.related.solved import GroupEffects
 from .._core.related.stacking import stacking_share
 from .._core.utils.arrays import Array, Indices, Mask
 from .._stored import Stored

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.data.cells import number_distinct
-from .._core.related.fit import GroupEffects
+from .._core.related.solved import GroupEffects
 from .._core.utils.arrays import Indices
 from .._stored import Stored
 from ._columns import Column

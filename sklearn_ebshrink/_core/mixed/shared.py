@@ -71,22 +71,25 @@ class SharedPosterior(Stored):
     root: Array  # times its own transpose, it is the covariance
 
 
+def normal_equations(local: LocalModel, design: Design, x: Array) -> Array:
+    """Return ``Z' inv(V) Z``, with ``Z' inv(V) x`` as a last column. Blocks of rows add up."""
+    n_effects = design.shape[1]
+    identity, equations = np.eye(n_effects), np.empty((n_effects, n_effects + 1))
+    for batch in design.batches(n_effects):
+        equations[:, batch] = design.transposed_times(local.solve(design @ identity[:, batch]))
+    equations[:, -1:] = design.transposed_times(local.solve(x[:, np.newaxis]))
+    return equations
+
+
 class ExactSolver:
     """Each of the `precisions` belongs to a run of effects, and is a matrix or its diagonal."""
 
     probes = None
 
-    def __init__(
-        self, local: LocalModel, design: Design, precisions: Sequence[Array], x: Array
-    ) -> None:
-        n_effects = design.shape[1]
-        matrix = linalg.block_diag(*(np.diag(p) if p.ndim == 1 else p for p in precisions))
-        identity = np.eye(n_effects)
-        for batch in design.batches(n_effects):
-            matrix[:, batch] += design.transposed_times(local.solve(design @ identity[:, batch]))
-        self._root = _inverse_root(matrix)
-        right = design.transposed_times(local.solve(x[:, np.newaxis]))
-        self.posterior = SharedPosterior(self.solve(right)[:, 0], self._root)
+    def __init__(self, equations: Array, precisions: Sequence[Array]) -> None:
+        prior = linalg.block_diag(*(np.diag(p) if p.ndim == 1 else p for p in precisions))
+        self._root = _inverse_root(equations[:, :-1] + prior)
+        self.posterior = SharedPosterior(self.solve(equations[:, -1]), self._root)
 
     def solve(self, right: Array) -> Array:
         return self._root @ (self._root.T @ right)

@@ -10,12 +10,11 @@ import numpy as np
 
 from ..._stored import Stored
 from ..data.rows import Centers
-from ..mixed.local import row_products
 from ..mixed.path import correlation
 from ..mixed.shared import SharedPosterior
 from ..utils.arrays import Array, Indices, slices
 from .formula import Formula
-from .large import sampled_rows, settled
+from .large import sampled_rows, settled, settled_in_chunks
 from .memory import in_order
 from .model import MixedModel, ModelRows, Variances, WorkingRows
 from .observations import Observations
@@ -24,6 +23,7 @@ from .relations import Field, Groups, Relation, SeriesPath
 from .reml import Residuals, VarianceFit, fit_variances
 from .reweighting import Reweighting
 from .scores import Scores
+from .solved import GroupEffects, Solved, centers_of
 
 OWN = "(own)"
 # Gauss and Hermite's three points and their weights, over which an unknown size is averaged.
@@ -32,16 +32,6 @@ _SIZE_NODES, _SIZE_WEIGHTS = np.sqrt(3) * np.array([0, -1, 1]), np.array([4, 1, 
 _KRIGED_ROWS = 2000
 # A path's variance over the table is measured at this many times.
 _N_TIMES = 200
-
-
-@dataclass(frozen=True, eq=False)
-class GroupEffects(Stored):
-    """The posterior of the effects of one column of labels."""
-
-    column: int
-    levels: Indices
-    means: Array
-    sds: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,32 +68,27 @@ class MixedFit(Stored):
         cls, formula: Formula, at: Positions, observations: Observations, freedom: float
     ) -> tuple[Self, Centers]:
         (origin, unit), (x, noise) = observations.origin_and_variance(), observations.start()
-        variances = Variances.start(formula, unit)
-        rows = ModelRows.of(formula, at, variances.parameters)
-        model = MixedModel(rows, variances, WorkingRows(x - origin, noise, np.zeros(len(x))))
-        scores, fit = fit_mixed_model(model, at, Reweighting(observations, origin, freedom))
-        centers, model = _centers(scores), scores.model
-        directions = _directions_of_doubt(fit)
-        if scores is fit.scores and formula.is_exact:
-            centers = _averaged(centers, model, directions)
-        inflation = np.exp(np.sum(directions[formula.variance_positions] ** 2, axis=1) / 2)
-        effects = tuple(
-            group_effects(scores, r) for r in formula.relations if isinstance(r, Groups)
+        rows, working = (
+            ModelRows.of(formula, at, formula.start()),
+            WorkingRows(x - origin, noise, 0 * x),
         )
-        variances, shared = _for_new_rows(model, at), scores.solution.shared
-        spreads = _spreads(fit.scores.model)
-        optimism = fit.n_free_parameters / len(fit.scores.model.rows)
+        solved, fit = fit_mixed_model(
+            rows, working, unit, Reweighting(observations, origin, freedom)
+        )
+        model, directions = fit.scores.model, _directions_of_doubt(fit)
+        is_small = len(model.rows) == len(rows) and formula.is_exact
+        centers = _averaged(solved.centers, model, directions) if is_small else solved.centers
         fitted = cls(
             formula,
             origin,
-            variances,
-            shared,
+            _for_new_rows(solved.variances, rows),
+            solved.shared,
             at,
-            model.working,
-            inflation,
-            spreads,
-            effects,
-            optimism,
+            solved.working,
+            np.exp(np.sum(directions[formula.variance_positions] ** 2, axis=1) / 2),
+            _spreads(model),
+            tuple(solved.effects.values()),
+            fit.n_free_parameters / len(model.rows),
         )
         return fitted, replace(centers, mean=origin + centers.mean)
 
@@ -146,7 +131,7 @@ class MixedFit(Stored):
         columns = zip(vars(self.working[relatives]).values(), blank, strict=True)
         working = WorkingRows(*(np.append(old, np.full(len(at), new)) for old, new in columns))
         model = MixedModel(rows, self.variances, working)
-        centers = _centers(Scores(model, known=self.shared))[len(relatives) :]
+        centers = centers_of(Scores(model, model.local(), self.shared))[len(relatives) :]
         variance = centers.variance + self._doubt_of_new_levels(model, at)
         return Centers(self.origin + centers.mean, variance, centers.spread)
 
@@ -171,39 +156,29 @@ class MixedFit(Stored):
 
 
 def fit_mixed_model(
-    model: MixedModel,
-    at: Positions,
+    rows: ModelRows,
+    working: WorkingRows,
+    unit: float,
     reweighting: Reweighting | None,
     residuals: Residuals | None = None,
-) -> tuple[Scores, VarianceFit]:
-    """Return the solution for all rows, and the fit of the variances, which may be on a sample."""
-    sample = sampled_rows(model.rows, at, model.working.x)
-    if sample is None:
-        fit = fit_variances(model, reweighting, residuals)
-        if model.formula.is_exact:
-            return fit.scores, fit
-        whole = fit.scores.model
+) -> tuple[Solved, VarianceFit]:
+    """Return the solution for all rows, and the fit of the variances, which may be on a sample.
+
+    `unit` is a rough variance of the rows.
+    """
+    start, is_exact = Variances.start(rows.formula, unit), rows.formula.is_exact
+    if (sample := sampled_rows(rows, working.x)) is None:
+        fit = fit_variances(MixedModel(rows, start, working), reweighting, residuals)
+        if is_exact:
+            return Solved.of(fit.scores), fit
+        working = fit.scores.model.working
     else:
-        part = MixedModel(model.rows[sample], model.variances, model.working[sample])
-        fit = fit_variances(part, reweighting and reweighting[sample], residuals)
-        whole = MixedModel(model.rows, fit.scores.model.variances, model.working)
-    return settled(whole, reweighting, fit.scores.solution.shared, fit.dispersion), fit
-
-
-def group_effects(scores: Scores, relation: Groups) -> GroupEffects:
-    means, formula = scores.effects(relation), scores.formula
-    if relation in formula.local:
-        variances = scores.solution.errors.effects[formula.relations.index(relation)]
-        means, variances = means[relation.levels], variances[relation.levels]
-    else:
-        root = scores.solution.shared.root[scores.model.columns_of[relation]]
-        variances = row_products(root, root)
-    return GroupEffects(relation.column, relation.levels, means, np.sqrt(variances))
-
-
-def _centers(scores: Scores) -> Centers:
-    mean, variance = scores.solution.from_other_rows()
-    return Centers(mean, variance + scores.model.unseen, scores.model.inner_scale)
+        model = MixedModel(rows[sample], start, working[sample])
+        fit = fit_variances(model, reweighting and reweighting[sample], residuals)
+    if is_exact:
+        return settled_in_chunks(rows, working, reweighting, fit), fit
+    model = MixedModel(rows, fit.scores.model.variances, working)
+    return settled(model, reweighting, fit.scores.solution.shared, fit.dispersion), fit
 
 
 def _directions_of_doubt(fit: VarianceFit) -> Array:
@@ -232,7 +207,7 @@ def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers
     factor, added = np.ones(len(centers.mean)), np.zeros(len(centers.mean))
     for direction in directions.T:
         above, below = (
-            _centers(Scores(model.with_parameters(model.variances.parameters + step)))
+            centers_of(Scores.of(model.with_parameters(model.variances.parameters + step)))
             for step in (direction, -direction)
         )
         added += ((above.mean - below.mean) / 2) ** 2
@@ -240,18 +215,19 @@ def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers
     return replace(centers, variance=factor * centers.variance + added)
 
 
-def _for_new_rows(model: MixedModel, at: Positions) -> Variances:
+def _for_new_rows(variances: Variances, rows: ModelRows) -> Variances:
     """Return the variances without those of rows whose label is missing, and with a new unit's factor."""
-    formula, variances = model.formula, model.variances
-    added = list(variances.added)
+    formula, added = rows.formula, list(variances.added)
     for relation in formula.local:
         index = formula.relations.index(relation)
-        added[index] = added[index][: at.label(relation.column).max() + 1]
+        added[index] = added[index][: rows.at.label(relation.column).max() + 1]
     if not len(variances.factors):
         return replace(variances, added=tuple(added))
-    usual = float(variances.factors[np.unique(model.rows.units)].mean())
-    factors = variances.factors[: at.label(formula.unit).max() + 1].copy()
-    factors[np.bincount(model.rows.units)[: len(factors)] == 0] = usual
+    is_present = np.bincount(rows.units) > 0
+    usual = float(variances.factors[is_present].mean())
+    factors = np.where(is_present, variances.factors, usual)[
+        : rows.at.label(formula.unit).max() + 1
+    ]
     return replace(variances, added=tuple(added), factors=factors, usual_factor=usual)
 
 
@@ -270,7 +246,9 @@ def _spreads(model: MixedModel) -> dict[Hashable, float]:
 def _share_within_table(model: MixedModel, relation: Relation) -> float:
     """Return the share of a relation's variance that is not in waves which move all rows alike."""
     if isinstance(relation, SeriesPath) and relation.column is None:
-        times = np.nanquantile(model.rows.time, np.linspace(0, 1, _N_TIMES))
+        times = np.nanquantile(
+            model.rows.at.coordinates[:, 0] / relation.step, np.linspace(0, 1, _N_TIMES)
+        )
         return (
             1
             - correlation(np.abs(np.subtract.outer(times, times)), model.shape_of[relation]).mean()

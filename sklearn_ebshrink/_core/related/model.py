@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,8 +11,9 @@ from scipy import linalg, sparse
 from ..._stored import Stored
 from ..mixed.local import Levels, LocalModel
 from ..mixed.path import Nodes, Path
-from ..mixed.shared import Design, ExactSolver, IterativeSolver, SharedPosterior
+from ..mixed.shared import Design
 from ..utils.arrays import Array, Indices, Mask
+from ..utils.parallel import cached
 from .formula import Formula
 from .positions import Positions, by_level
 from .relations import Groups, Relation, Slopes
@@ -32,6 +32,12 @@ class WorkingRows(Stored):
 
     def __getitem__(self, rows: Indices | Mask) -> Self:
         return type(self)(self.x[rows], self.noise[rows], self.excess[rows])
+
+    def with_rows(self, rows: Indices, new: WorkingRows) -> Self:
+        """Return a copy with `new` in the place of some rows."""
+        table = np.array([self.x, self.noise, self.excess])
+        table[:, rows] = new.x, new.noise, new.excess
+        return type(self)(*table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,43 +59,32 @@ class Variances(Stored):
 
 @dataclass(frozen=True, eq=False)
 class ModelRows:
-    """What a formula needs of each row, whatever the parameters."""
+    """What a formula needs of each row. It is computed when asked for, so a part costs little."""
 
     formula: Formula
+    parameters: Array  # of which only the shapes matter, and only for rows that the design lacks
+    at: Positions
     levels: Indices  # a column for each local term. Each missing label is a level of its own.
-    loadings: Array  # likewise
-    time: Array  # in the steps of the path
-    design: Design  # the fixed effects come first
-    unseen: sparse.csr_array  # of each shared relation's variance, the share that the design lacks
-    sizes: Array  # the two columns of `Sizes.split`, or none
     own_share: Array  # of the own variance
+    # False for a row that holds differences between rows, and so has only the covariates' effects.
+    has_intercept: Mask
 
     @classmethod
     def of(cls, formula: Formula, at: Positions, parameters: Array) -> Self:
-        slots = formula.slots
-        dense, dense_unseen = [formula.basis(at.covariates)], []
-        for smooth in formula.dense:
-            columns, unseen = smooth.design(at, parameters[slots[smooth]][1:])
-            dense, dense_unseen = [*dense, columns], [*dense_unseen, unseen]
-        pairs = [each.design(at, parameters[slots[each]][1:]) for each in formula.sparse]
-        matrices = [sparse.csr_array((len(at), 0)), *(matrix for matrix, _ in pairs)]
-        return cls(
-            formula,
-            _nested_levels([at.label(each.column) for each in formula.local], len(at)),
-            _as_columns([each.loading(at) for each in formula.local], len(at)),
-            at.coordinates[:, 0] / formula.path.step if formula.path else np.zeros(len(at)),
-            Design(np.hstack(dense), sparse.hstack(matrices, format="csr")),
-            sparse.csr_array(_as_columns([*dense_unseen, *(u for _, u in pairs)], len(at))),
-            formula.sizes.split(at) if formula.sizes else np.empty((len(at), 0)),
-            np.ones(len(at)),
-        )
+        levels = _nested_levels([at.label(each.column) for each in formula.local], len(at))
+        return cls(formula, parameters, at, levels, np.ones(len(at)), np.ones(len(at), dtype=bool))
 
     def __len__(self) -> int:
-        return len(self.time)
+        return len(self.at)
 
     def __getitem__(self, rows: Indices | Mask) -> Self:
-        columns = (column[rows] for name, column in vars(self).items() if name != "formula")
-        return type(self)(self.formula, *columns)
+        columns = self.at[rows], self.levels[rows], self.own_share[rows], self.has_intercept[rows]
+        return type(self)(self.formula, self.parameters, *columns)
+
+    @cached
+    def present(self) -> list[Present]:
+        """The levels that these rows have, for each local term."""
+        return [Present.of(level) for level in self.levels.T]
 
     @property
     def units(self) -> Indices:
@@ -103,9 +98,51 @@ class ModelRows:
             return self.levels[:, -1]
         return self.units if self.formula.path else np.arange(len(self))
 
-    @cached_property
+    @cached
+    def loadings(self) -> list[Array]:
+        return [each.loading(self.at) * self.has_intercept for each in self.formula.local]
+
+    @cached
+    def sizes(self) -> Array:
+        """The two columns of `Sizes.split`, or none."""
+        return self.formula.sizes.split(self.at) if self.formula.sizes else np.empty((len(self), 0))
+
+    @cached
     def nodes(self) -> Nodes:
-        return Nodes.of(self.units, self.time)
+        assert self.formula.path is not None
+        return Nodes.of(self.units, self.at.coordinates[:, 0] / self.formula.path.step)
+
+    @property
+    def design(self) -> Design:
+        """The rows' weights on the shared effects, of which the fixed ones come first."""
+        return self._shared[0]
+
+    @property
+    def unseen(self) -> dict[Relation, Array]:
+        """For a shared relation whose effects some rows lack: the share of its variance on those."""
+        return self._shared[1]
+
+    @cached
+    def _shared(self) -> tuple[Design, dict[Relation, Array]]:
+        formula, slots, unseen = self.formula, self.formula.slots, {}
+        dense, matrices = [formula.basis(self.at.covariates)], [sparse.csr_array((len(self), 0))]
+        dense[0][:, 0] = self.has_intercept
+        for each in formula.shared:
+            matrix, share = each.design(self.at, self.parameters[slots[each]][1:])
+            (dense if isinstance(matrix, np.ndarray) else matrices).append(matrix)
+            if (share := share * self.has_intercept).any():
+                unseen[each] = share
+        return Design(np.hstack(dense), sparse.hstack(matrices, format="csr")), unseen
+
+
+class Present(NamedTuple):
+    levels: Indices  # the distinct ones, in order
+    of_row: Indices  # each row's position among them
+
+    @classmethod
+    def of(cls, labels: Indices) -> Present:
+        is_present = np.bincount(labels) > 0
+        return cls(np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[labels])
 
 
 class MixedModel:
@@ -132,10 +169,8 @@ class MixedModel:
         factors = by_level(variances.factors, rows.units, variances.usual_factor)
         self.inner_scale = inner * np.sqrt(factors)
         self.own = own * rows.own_share * self.inner_scale**2
-        self.unseen = rows.unseen @ np.array(
-            [self.variance_of[each] for each in self.formula.shared]
-        )
-        self.unseen = self.unseen * self.outer_scale**2 + doubt
+        unseen = sum(self.variance_of[each] * share for each, share in rows.unseen.items())
+        self.unseen = unseen * self.outer_scale**2 + doubt
         total = (working.noise + self.own) * (1 + working.excess) + self.unseen
         self.weights = 1 / (total + _LEAST_NOISE * variances.unit)
 
@@ -146,18 +181,20 @@ class MixedModel:
             path = Path(self.rows.nodes, loading, self.shape_of[relation])
         return LocalModel(self.weights, path, self.levels, tunes_path)
 
-    @cached_property
+    @cached
     def levels(self) -> list[Levels]:
         terms = []
-        for relation, level, loading in zip(
-            self.formula.local, self.rows.levels.T, self.rows.loadings.T, strict=True
+        for relation, present, loading in zip(
+            self.formula.local, self.rows.present, self.rows.loadings, strict=True
         ):
             scale = self.inner_scale if isinstance(relation, Slopes) else self.outer_scale
-            added = by_level(self.added_of[relation], np.arange(level.max(initial=0) + 1), 0.0)
-            terms.append(Levels(level.copy(), scale * loading, self.variance_of[relation] + added))
+            added = by_level(self.added_of[relation], present.levels, 0.0)
+            terms.append(
+                Levels(present.of_row, scale * loading, self.variance_of[relation] + added)
+            )
         return terms
 
-    @cached_property
+    @cached
     def design(self) -> Design:
         """The shared effects' design, with the rows' scale in all but the fixed effects."""
         design, scale = self.rows.design, self.outer_scale
@@ -169,7 +206,7 @@ class MixedModel:
         parts = entries, design.sparse.indices, design.sparse.indptr
         return Design(dense, sparse.csr_array(parts, design.sparse.shape))
 
-    @cached_property
+    @cached
     def covariances(self) -> dict[Relation, Array]:
         """The prior covariance of each shared relation's effects, or its diagonal."""
         result: dict[Relation, Array] = {}
@@ -179,11 +216,11 @@ class MixedModel:
                 result[each] += self.added_of[each]
         return result
 
-    @cached_property
+    @cached
     def precisions(self) -> dict[Relation, Array]:
         return {each: _inverse(matrix) for each, matrix in self.covariances.items()}
 
-    @cached_property
+    @cached
     def columns_of(self) -> dict[Relation, slice]:
         """Where each shared relation's effects lie."""
         start, result = self.formula.basis.size, {}
@@ -197,14 +234,10 @@ class MixedModel:
         diagonals = (np.diag(m) if m.ndim == 2 else m for m in self.covariances.values())
         return np.concatenate([self._fixed_variances, *diagonals])
 
-    def solver(
-        self, local: LocalModel, n_draws: int, start: SharedPosterior | None = None
-    ) -> ExactSolver | IterativeSolver:
-        """Solve for the shared effects. Only an iterative solver uses `n_draws` and `start`."""
-        precisions, x = [1 / self._fixed_variances, *self.precisions.values()], self.working.x
-        if self.formula.is_exact:
-            return ExactSolver(local, self.design, precisions, x)
-        return IterativeSolver(local, self.design, np.concatenate(precisions), x, n_draws, start)
+    @property
+    def prior_precisions(self) -> list[Array]:
+        """That of the fixed effects and of each shared relation's, as a matrix or its diagonal."""
+        return [1 / self._fixed_variances, *self.precisions.values()]
 
     def with_parameters(self, parameters: Array) -> MixedModel:
         return MixedModel(self.rows, replace(self.variances, parameters=parameters), self.working)
@@ -223,10 +256,6 @@ def _inverse(matrix: Array) -> Array:
     return lower + np.tril(lower, -1).T
 
 
-def _as_columns(columns: list[np.ndarray], n_rows: int) -> np.ndarray:
-    return np.reshape(columns, (len(columns), n_rows)).T
-
-
 def _nested_levels(labels: list[Indices], n_rows: int) -> Indices:
     """Return the labels as columns. Where one is missing, each finer level gets a new one."""
     finer, columns = np.arange(n_rows), []
@@ -237,4 +266,4 @@ def _nested_levels(labels: list[Indices], n_rows: int) -> Indices:
                 label.max() + 1 + np.unique(finer[is_missing], return_inverse=True)[1]
             )
         columns.append(finer := label)
-    return _as_columns(columns, n_rows).astype(np.intp)
+    return np.reshape(columns, (len(columns), n_rows)).T.astype(np.intp)

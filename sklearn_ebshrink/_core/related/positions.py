@@ -90,4 +90,13 @@ class Sizes(Stored):
 
 def by_level(values: Array, label: Indices, default: float) -> Array:
     """Return the value of each row's level, or `default` for one that is missing or new."""
-    return np.append(values, default)[np.minimum(label, len(values))]
+    if not len(values):
+        return np.full(len(label), default)
+    return np.where((label >= 0) & (label < len(values)), values.take(label, mode="clip"), default)
+
+
+def with_levels(values: Array, levels: Indices, new: Array, default: float) -> Array:
+    """Return a copy with `new` values at these levels, and `default` at any others that it lacked."""
+    values = np.append(values, np.full(max(levels.max(initial=-1) + 1 - len(values), 0), default))
+    values[levels] = new
+    return values

@@ -69,7 +69,7 @@ def fit_variances(
     shared, last_step, rate, dispersion = None, 0 * model.variances.parameters, 1.0, 0.0
     for n_steps in range(_MAX_STEPS):
         tick(f"step {n_steps + 1} in fitting the variances")
-        scores = Scores(model, n_draws, shared, for_derivatives=True)
+        scores = Scores.of(model, n_draws, shared, for_derivatives=True)
         gradient, information = _posterior_derivatives(scores, residuals or Residuals())
         step = _limited_step(information, gradient, rows)
         working, variances, change = model.working, model.variances, 0.0

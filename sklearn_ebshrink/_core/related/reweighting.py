@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from ..utils.arrays import Array
-from .model import MixedModel, Variances, WorkingRows
+from .model import Variances, WorkingRows
 from .observations import Observations, Working
-from .positions import by_level
+from .positions import by_level, with_levels
 from .relations import Groups
 from .scores import Evidence, Scores
 
@@ -59,10 +59,13 @@ class Reweighting:
                 change += moved
         variances = replace(model.variances, added=tuple(added))
         if model.formula.local and self.freedom:
-            before = variances
-            variances, dispersion = self._units(scores, variances, log_excess, dispersion)
-            old, new = (by_level(v.factors, model.rows.units, 1.0) for v in (before, variances))
-            change += np.abs(np.log(new / old)) / 2
+            units = model.rows.present[0]
+            old = by_level(variances.factors, units.levels, 1.0)
+            new, dispersion = self._unit_factors(scores, old, log_excess, dispersion)
+            variances = replace(
+                variances, factors=with_levels(variances.factors, units.levels, new, 1.0)
+            )
+            change += np.abs(np.log(new / old))[units.of_row] / 2
         return Reweighted(working, variances, dispersion or 0.0, change)
 
     def _rows(self, scores: Scores) -> tuple[WorkingRows, Array, Array]:
@@ -84,59 +87,47 @@ class Reweighting:
         shift = np.abs(step * scores.solution.residuals) + np.abs(working.x - last.x)
         return working, np.abs(step) / 2 + shift * np.sqrt(model.weights), wanted
 
-    def _units(
-        self, scores: Scores, variances: Variances, log_excess: Array, dispersion: float | None
-    ) -> tuple[Variances, float]:
-        """A unit's factor is ``(df + its sum of squares) / (df + its leverage)``, as in limma.
+    def _unit_factors(
+        self, scores: Scores, factors: Array, log_excess: Array, dispersion: float | None
+    ) -> tuple[Array, float]:
+        """Return each unit's ``(df + sum of squares) / (df + leverage)``, as in limma, and ``1 / df``.
 
         An outlier counts the less the further out it lies, or one wild row would set its unit's scale.
         """
-        rows = scores.model.rows
-        units, position = _present(rows.units)
-        factors = by_level(
-            variances.factors, np.arange(max(units[-1] + 1, len(variances.factors))), 1.0
-        )
-        weights = np.exp(-log_excess / 2)
+        rows, weights = scores.model.rows, np.exp(-log_excess / 2)
+        unit = rows.present[0].of_row
         still_to_lose = np.minimum((1 + scores.model.working.excess) * weights**2, 1)
-        squares = np.bincount(position, weights * still_to_lose * scores.inner.squares).clip(0)
-        leverage = np.bincount(position, weights * scores.inner.leverage).clip(0)
-        evidence, is_fitting = Evidence(factors[units] * squares, leverage), dispersion is None
-        if dispersion is None:
-            dispersion = self.freedom * _dispersion(evidence)
-        new = (1 + dispersion * evidence.squares) / (1 + dispersion * evidence.leverage)
-        if is_fitting:
-            sizes = np.zeros((len(units), min(rows.sizes.shape[1], 1)))
-            sizes[position] = rows.sizes[:, :1]
-            new = _without_trend(new, sizes)
-            variances = replace(variances, usual_factor=1.0)
-        factors[units] = new
-        return replace(variances, factors=factors), dispersion
-
-
-def _present(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct labels, and each row's position among them."""
-    is_present = np.bincount(labels) > 0
-    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[labels]
+        squares = factors * np.bincount(unit, weights * still_to_lose * scores.inner.squares).clip(
+            0
+        )
+        leverage = np.bincount(unit, weights * scores.inner.leverage).clip(0)
+        if dispersion is not None:
+            return (1 + dispersion * squares) / (1 + dispersion * leverage), dispersion
+        dispersion = self.freedom * _dispersion(Evidence(squares, leverage))
+        sizes = np.zeros((len(factors), min(rows.sizes.shape[1], 1)))
+        sizes[unit] = rows.sizes[:, :1]
+        return _without_trend(
+            (1 + dispersion * squares) / (1 + dispersion * leverage), sizes
+        ), dispersion
 
 
 def _outlying_levels(scores: Scores, relation: Groups) -> tuple[Array, Array | float]:
     """Return the variance that each level adds, and how far the step moves each row."""
-    model: MixedModel = scores.model
+    model = scores.model
     (squares, leverage), variances = scores.of_levels(relation)
-    last = variances - model.variance_of[relation]
-    # What its rows alone say of a level has the variance `variances / leverage`.
+    last = np.maximum(variances - model.variance_of[relation], 0)
+    # What its rows alone say of a level has the variance `variances / leverage`, or `plain` had it
+    # nothing added.
     plain = np.maximum(variances / leverage - last, model.variance_of[relation])
     wanted = np.log(np.maximum(squares * variances / leverage**2 / plain / _LIMIT**2, 1))
-    step = _DAMPING * (wanted - np.log1p(np.maximum(last, 0) / plain))
-    added = plain * np.expm1(np.log1p(np.maximum(last, 0) / plain) + step)
+    step = _DAMPING * (wanted - np.log1p(last / plain))
+    added = plain * np.expm1(np.log1p(last / plain) + step)
     if relation not in model.formula.local:
         return added, float(np.sqrt(np.mean(step**2)))
-    level = model.rows.levels[:, model.formula.local.index(relation)]
-    kept = by_level(
-        model.added_of[relation], np.arange(max(len(added), len(model.added_of[relation]))), 0.0
-    )
-    kept[level] = added[level]
-    return kept, np.abs(step[level])
+    present = model.rows.present[model.formula.local.index(relation)]
+    return with_levels(model.added_of[relation], present.levels, added, 0.0), np.abs(step)[
+        present.of_row
+    ]
 
 
 def _dispersion(evidence: Evidence) -> float:

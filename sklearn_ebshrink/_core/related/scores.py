@@ -9,15 +9,16 @@ Thompson and Cullis (1995), "Average information REML".
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..mixed.local import LocalModel
 from ..mixed.path import DIFFERENCE, band_of_products
-from ..mixed.shared import SharedPosterior
+from ..mixed.shared import ExactSolver, IterativeSolver, SharedPosterior, normal_equations
 from ..mixed.solution import Solution
 from ..utils.arrays import Array
+from ..utils.parallel import cached
 from .model import MixedModel
 from .relations import DenseRelation, Groups, Relation, Slopes, SparseRelation
 
@@ -25,6 +26,8 @@ from .relations import DenseRelation, Groups, Relation, Slopes, SparseRelation
 _LEAST_LEVERAGE = 1e-9
 # A power of the unit's size moves a whole term. One of the row's own size is seen half as well.
 _POWER_WEIGHTS = np.array([2, np.sqrt(2)])
+
+Solver = ExactSolver | IterativeSolver
 
 
 class Evidence(NamedTuple):
@@ -40,27 +43,41 @@ class Derivative(NamedTuple):
 
 
 class Scores:
-    """The solution of a model, for the shared effects too unless they are taken as `known`."""
+    """The solution of a model, given the posterior of its shared effects or the solver for that."""
 
     def __init__(
         self,
         model: MixedModel,
-        n_draws: int = 0,
-        start: SharedPosterior | None = None,
-        *,
-        known: SharedPosterior | None = None,
+        local: LocalModel,
+        shared: SharedPosterior | Solver,
         for_derivatives: bool = False,
     ) -> None:
-        self.model, self.formula = model, model.formula
-        self.local, x = model.local(for_derivatives), model.working.x
-        self.solver = None if known else model.solver(self.local, n_draws, start)
-        shared, probes = (
-            (self.solver.posterior, self.solver.probes) if self.solver else (known, None)
-        )
-        assert shared is not None
+        self.model, self.formula, self.local = model, model.formula, local
+        self.solver, probes = None, None
+        if not isinstance(shared, SharedPosterior):
+            self.solver, shared, probes = shared, shared.posterior, shared.probes
         n_fixed = self.formula.basis.size * bool(for_derivatives and self.formula.sizes)
-        self.solution = Solution.of(x, self.local, model.design, shared, n_fixed, probes)
+        self.solution = Solution.of(model.working.x, local, model.design, shared, n_fixed, probes)
         self.weighted_residuals = model.weights * self.solution.residuals
+
+    @classmethod
+    def of(
+        cls,
+        model: MixedModel,
+        n_draws: int = 0,
+        start: SharedPosterior | None = None,
+        for_derivatives: bool = False,
+    ) -> Self:
+        """Solve a model. Only an iterative solver uses `n_draws` and `start`."""
+        local, x, precisions = model.local(for_derivatives), model.working.x, model.prior_precisions
+        solver: Solver
+        if model.formula.is_exact:
+            solver = ExactSolver(normal_equations(local, model.design, x), precisions)
+        else:
+            solver = IterativeSolver(
+                local, model.design, np.concatenate(precisions), x, n_draws, start
+            )
+        return cls(model, local, solver, for_derivatives)
 
     def derivatives(self) -> tuple[Array, Array]:
         """Return the gradient of the log-likelihood in the parameters, and their information."""
@@ -77,7 +94,7 @@ class Scores:
         information = (directions.T @ weighted - right.T @ self.solver.solve(right)) / 2
         return np.array([each.slope for each in found]), (information + information.T) / 2
 
-    @cached_property
+    @cached
     def inner(self) -> Evidence:
         """Each row's evidence on all that varies within a unit."""
         return Evidence(*np.sum([self._own, *map(self._of_rows, self._inner_relations)], axis=0))
@@ -100,12 +117,12 @@ class Scores:
             return self.solution.shared.means[self.model.columns_of[relation]]
         return self.solution.split.effects[self.formula.relations.index(relation)][:, 0]
 
-    @cached_property
+    @cached
     def _own_part(self) -> Array:
         """Outliers count as they would at the limit, and not as their excess makes them."""
         return (1 + self.model.working.excess) * self.model.own * self.weighted_residuals
 
-    @cached_property
+    @cached
     def _own(self) -> Evidence:
         share = (1 + self.model.working.excess) * self.model.own * self.model.weights
         return Evidence(self.weighted_residuals * self._own_part, share * self.solution.freedom)
@@ -115,7 +132,7 @@ class Scores:
         slopes = [each for each in self.formula.local if isinstance(each, Slopes)]
         return [*([self.formula.path] if self.formula.path else []), *slopes]
 
-    @cached_property
+    @cached
     def _shared_leverages(self) -> Array:
         assert self.solver is not None
         return self.solver.leverages(self.model.prior_variances)
