@@ -85,6 +85,7 @@ class TrendFit:
         covariates = self.rows.covariates
         self.basis = Basis.of(covariates if with_covariates else np.zeros_like(covariates))
         self.design = self.basis(covariates).T
+        self._longest_step, self._last_step = _LONGEST_WIDTH_STEP, 0.0  # in the log width
         self.coef = np.append(np.mean(self.location - self.center), np.zeros(self.basis.size - 1))
         for _ in range(_MAX_STEPS):
             score, _ = self._scoring()
@@ -223,7 +224,9 @@ class TrendFit:
             (above - below) / (2 * _DIFFERENCE),
             (2 * here - below - above) / _DIFFERENCE**2,
         )
-        step = slope / max(curvature, abs(slope) / _LONGEST_WIDTH_STEP, _RIDGE)
+        if slope * self._last_step < 0 and abs(self._last_step) > self._longest_step / 2:
+            self._longest_step /= 2  # or it might jump to and fro over the mode for ever
+        step = self._last_step = slope / max(curvature, abs(slope) / self._longest_step, _RIDGE)
         before, self.width = (
             self.width,
             float(np.clip(self.width * np.exp(step), _NARROWEST, WIDEST)),

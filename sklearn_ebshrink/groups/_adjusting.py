@@ -184,9 +184,7 @@ def _products(cells: Scatter) -> Array:
 
 
 def _positions(cells: Scatter, labels: Indices) -> Positions:
-    return Positions(
-        labels, np.empty((len(labels), 0)), cells.means[:, 1:], np.full(len(labels), np.nan)
-    )
+    return Positions.of(labels, np.empty((len(labels), 0)), cells.means[:, 1:])
 
 
 def _design(basis: Basis, raters: Sequence[GroupEffects], at: Positions) -> sparse.csr_array:

@@ -96,8 +96,8 @@ class RelatedFit(Stored):
         priors = []
         for noise in models:
             if noise.name not in fits:
-                placed = replace(at, size=noise.sizes(rows))
-                formula = Formula.of(roles, placed, noise.size_may_predict)
+                sized = replace(at, size=noise.sizes(rows))
+                formula, placed = Formula.of(roles, sized, noise.size_may_predict)
                 fits[noise.name] = MixedFit.of(
                     formula, placed, noise.observations(rows), noise.freedom
                 )

@@ -68,7 +68,7 @@ class Layout(Stored):
         if self.axes and len(X) and not (first := columns[self.axes[0]]).missing.all():
             first.days() if self.are_dates else first.numbers()  # either fails on the other kind
         labels, covariates = codes_of(self.labels, columns, len(X)), X[:, self.first_covariate :]
-        return Positions(labels, axes.T, covariates, np.full(len(X), np.nan))
+        return Positions.of(labels, axes.T, covariates)
 
     def meanings(self, roles: Roles) -> RelatedRoles:
         names = [each.name for each in self.labels]

@@ -16,8 +16,8 @@ from scipy import linalg, sparse
 
 from ..._stored import Stored
 from ..findings import warn_of_limit
-from ..utils.arrays import Array, slices
-from ..utils.parallel import in_threads
+from ..utils.arrays import Array, Indices, slices
+from ..utils.parallel import cached, in_threads
 from .local import LocalModel, row_products, signs
 
 # Columns are taken this many entries at a time, which bounds the memory.
@@ -60,6 +60,27 @@ class Design:
     def as_sparse(self) -> sparse.csr_array:
         return sparse.hstack([sparse.csr_array(self.dense), self.sparse], format="csr")
 
+    @cached
+    def distinct_columns(self) -> tuple[Indices, Indices]:
+        """The first of each set of equal columns, and the set that each column is in.
+
+        A period's own effect and the common path at that period need only one solve.
+        """
+        n_dense, marks = self.dense.shape[1], np.random.default_rng(0).random(len(self.dense))
+        _, first, position = np.unique(
+            self.sparse.T @ marks, return_index=True, return_inverse=True
+        )
+        return np.r_[:n_dense, n_dense + first], np.r_[:n_dense, n_dense + position]
+
+    def narrowed(self, root: Array) -> Array:
+        """Return a root that gives the rows the same covariance, with no more columns than it needs."""
+        first, position = self.distinct_columns
+        if root.shape[1] <= len(first) or len(first) == len(position):
+            return root
+        summed = np.zeros((len(first), root.shape[1]))
+        np.add.at(summed, position, root)
+        return root @ np.linalg.qr(summed.T)[0]
+
     def batches(self, n_columns: int) -> list[slice]:
         """Return groups of columns that may be held for all rows at once."""
         return slices(n_columns, max(_BATCH_ENTRIES // max(self.shape), 1))
@@ -73,12 +94,13 @@ class SharedPosterior(Stored):
 
 def normal_equations(local: LocalModel, design: Design, x: Array) -> Array:
     """Return ``Z' inv(V) Z``, with ``Z' inv(V) x`` as a last column. Blocks of rows add up."""
-    n_effects = design.shape[1]
-    identity, equations = np.eye(n_effects), np.empty((n_effects, n_effects + 1))
-    for batch in design.batches(n_effects):
-        equations[:, batch] = design.transposed_times(local.solve(design @ identity[:, batch]))
-    equations[:, -1:] = design.transposed_times(local.solve(x[:, np.newaxis]))
-    return equations
+    first, position = design.distinct_columns
+    picks, equations = np.eye(design.shape[1])[:, first], np.empty((design.shape[1], len(first)))
+    for batch in design.batches(len(first)):
+        equations[:, batch] = design.transposed_times(local.solve(design @ picks[:, batch]))
+    return np.hstack(
+        [equations[:, position], design.transposed_times(local.solve(x[:, np.newaxis]))]
+    )
 
 
 class ExactSolver:

@@ -40,8 +40,9 @@ class Solution:
         `probes` of :class:`IterativeSolver`.
         """
         errors, fixed, rest = local.errors.copy(), np.zeros(len(x)), np.zeros(len(x))
-        for batch in design.batches(shared.root.shape[1]):
-            root = np.asarray(shared.root[:, batch], dtype=float)
+        whole = design.narrowed(shared.root) if probes is None and shared.root.size else shared.root
+        for batch in design.batches(whole.shape[1]) if whole.size else ():
+            root = whole[:, batch]
             errors.add(split := local.split(design @ root))
             if n_fixed:
                 fixed += row_products(design.dense[:, :n_fixed] @ root[:n_fixed], split.residuals)

@@ -101,12 +101,18 @@ class MixedFit(Stored):
     def centers(self, at: Positions) -> Centers:
         """Return the centres of new rows. One without a size may have any that its unit has."""
         sizes, is_unknown = self.formula.sizes, np.isnan(at.size)
-        if sizes is None or not is_unknown.any():
+        if sizes is None:
             return self._centers_at(at)
-        everything = at[~is_unknown]
+        everything, blank = at[~is_unknown], at[is_unknown]
+        if not len(blank):
+            return self._centers_at(sizes.placed(at, self.at))
+        size, sd = sizes.guess(blank, self.at)
         for node in _SIZE_NODES:
-            everything = everything.followed_by(sizes.guessed(at[is_unknown], node))
-        found, n_known = self._centers_at(everything).packed(), np.count_nonzero(~is_unknown)
+            everything = everything.followed_by(replace(blank, size=size + node * sd))
+        found, n_known = (
+            self._centers_at(sizes.placed(everything, self.at)).packed(),
+            len(at) - len(blank),
+        )
         mean, variance, spread = found[n_known:].T.reshape(3, len(_SIZE_NODES), -1)
         variance = _SIZE_WEIGHTS @ (variance + (mean - mean[0]) ** 2)
         result = np.empty((len(at), 3))

@@ -13,7 +13,7 @@ from scipy.special import expit
 from ..._stored import Stored
 from ..regression.least_squares import Basis
 from ..utils.arrays import Array, Indices
-from .positions import Positions, Sizes
+from .positions import Positions
 from .relations import (
     CovariateCurve,
     DenseRelation,
@@ -27,6 +27,7 @@ from .relations import (
     SparseRelation,
     distinct_sites,
 )
+from .sizes import Sizes
 
 # Shared effects are solved exactly up to this number, and while the rows times the effects, and
 # times their square, stay under these. One solve then takes about a second, or a few at most.
@@ -70,8 +71,13 @@ class Formula(Stored):
     is_exact: bool
 
     @classmethod
-    def of(cls, roles: RelatedRoles, at: Positions, size_may_predict: bool = True) -> Self:
-        """Make local as many terms as nest, starting with the series or the finest groups."""
+    def of(
+        cls, roles: RelatedRoles, at: Positions, size_may_predict: bool = True
+    ) -> tuple[Self, Positions]:
+        """Make local as many terms as nest, starting with the series or the finest groups.
+
+        Also return the positions with their typical sizes.
+        """
         groups = [Groups.of(name, at, column) for column, name in enumerate(roles.groups)]
         groups = [each for each in groups if _can_be_told_apart(each, at)]
         times = (
@@ -93,7 +99,7 @@ class Formula(Stored):
         sizes, known = None, at.size[~np.isnan(at.size)]
         if len(known) and np.ptp(known) > _EQUAL_SIZES:
             unit = path.column if path else nest[0].column if nest else None
-            sizes = Sizes.of(at, unit, by_precision=bool(path))
+            sizes, at = Sizes.of(at, unit, in_time=bool(path))
             dense += [SizeCurve(None, sizes)] * size_may_predict
         curves = (CovariateCurve.of(at, column) for column in range(at.covariates.shape[1]))
         dense += [curve for curve in curves if len(curve.quantiles) >= _LEAST_VALUES]
@@ -107,7 +113,7 @@ class Formula(Stored):
             *crossed,
             *(field.of(name, axes, sites) for axes, (name, sites) in fields.items()),
         )
-        return cls(basis, path, (*slopes, *nest), tuple(dense), sparse, sizes, is_exact)
+        return cls(basis, path, (*slopes, *nest), tuple(dense), sparse, sizes, is_exact), at
 
     @property
     def shared(self) -> tuple[DenseRelation | SparseRelation, ...]:

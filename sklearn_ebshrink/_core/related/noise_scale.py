@@ -55,10 +55,10 @@ class NoiseScale(Stored):
         tells &= values > _ROUNDING * np.median(values[tells])
         at, half_df = _bare(at), df[tells] / 2
         logs, noise = np.log(values[tells]) - log_variance_bias(2 * half_df), polygamma(1, half_df)
-        formula = Formula.of(roles, at[tells])
+        formula, placed = Formula.of(roles, at[tells])
         if not formula.relations:
             return None
-        mixed, centers = MixedFit.of(formula, at[tells], Estimates(logs, np.sqrt(noise)), 0.0)
+        mixed, centers = MixedFit.of(formula, placed, Estimates(logs, np.sqrt(noise)), 0.0)
         with_relations = norm.logpdf(
             logs, centers.mean, np.sqrt(noise + centers.variance + mixed.own_variance)
         )

@@ -21,7 +21,8 @@ from ..data.sampling import SUMMARY_ROWS, spaced_positions
 from ..mixed.path import correlation
 from ..utils.arrays import Array, Indices
 from .lattice import Lattice
-from .positions import Positions, Sizes, by_level
+from .positions import Positions, by_level
+from .sizes import Sizes
 
 # An extent leaves out this share of the rows at each end, which may lie far away.
 _EXTENT_TAIL = 0.005
