@@ -13,6 +13,7 @@ from .._core.mixed.shared import SharedPosterior
 from .._core.noise.p_values import PValueLimits
 from .._stored import rebuilt
 from ..counts import CountRule
+from ..noise._shared_variance import SharedVariance
 from .around import FormerCenteredCounts, FormerRelated
 from .effects import FormerEffects
 
@@ -24,6 +25,18 @@ def _stated_error(state: State) -> State:
     state = dict(state)
     piles = (cast(float, state["least_p_value"]),) if state.pop("is_floored") else ()
     return state | {"limits": PValueLimits(piles)}
+
+
+def _normal_guess(state: State) -> State:
+    """Take the shared variance as known, as it was."""
+    state = dict(state)
+    shared = SharedVariance.known(cast(float, state.pop("shared_variance")))
+    return state | {"shared": shared}
+
+
+def _control_rule(state: State) -> State:
+    """Make the one model that was chosen the only member of an average."""
+    return {"models": (state,), "weights": np.ones(1)}
 
 
 def _with_plain_score(state: State) -> State:
@@ -71,6 +84,8 @@ def _adjustment(state: State) -> State:
 # For each class that has changed, what makes today's fields of the stored ones.
 _CHANGES: dict[str, Callable[[State], State]] = {
     "StatedError": _stated_error,
+    "NormalGuess": _normal_guess,
+    "ControlRule": _control_rule,
     "Roles": lambda state: state | {"clocks": {}},
     "BaseShrinker": _with_plain_score,
     "ExponentialFamilyNEST": _with_plain_score,

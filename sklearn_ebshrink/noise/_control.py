@@ -4,7 +4,8 @@ A row is ``x = mu + control_se * u + noise``, with one standard normal `u` for e
 `u` the rows are independent, so one quadrature over it serves a prior of any shape.
 
 The true values may share a part too, as they do if the control is just one of the arms. Then
-`u` stands for the sum of both, and a known share of it is given back to the true values.
+`u` stands for the sum of both, and a share of it is given back to the true values. That share is
+averaged over the posterior of the shared variance, and its doubt widens the intervals.
 """
 
 from __future__ import annotations
@@ -19,19 +20,18 @@ from .._core.data.rows import Rows
 from .._core.mixtures.row_mixtures import RowMixtures, draw_components
 from .._core.posteriors.part import Part
 from .._core.regression.least_squares import Plane
-from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, matrix_slices, slices
+from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask, matrix_slices, slices
 from .._core.utils.parallel import map_blocks
 from .._stored import Stored
+from ._shared_variance import SharedVariance, fit_shared_variance
 
 # The nodes of `u` start between these limits. Where one has more than this weight, they are drawn
 # in to the range in which the log weight is within this of its maximum, up to this many times.
 _NODES, _REACH = np.linspace(0, 1, 25), 6.0
 _HEAVY_NODE, _LOG_RANGE, _MAX_PASSES = 0.45, 14.0, 4
-# A row tells of its control's error only up to this many of its standard deviations.
+# A row tells of what its label shares only up to this many of its standard deviations. Beyond, it
+# tells ever less, and at twice as many nothing: it is an outlier, and the prior's to explain.
 _RESIDUAL_LIMIT = 3.0
-# True values share a part only if its variance is this many standard errors above zero. Otherwise
-# chance would blur any true zeros.
-_SHARED_HURDLE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Arms:
     variance: Array  # of the row's own noise
     loading: Array  # the standard deviation of what it shares
     true_share: Array  # of the variance of that
+    extra_variance: Array  # of the true value, because that share is not known
     label: Indices
 
     def __len__(self) -> int:
@@ -54,7 +55,8 @@ class Arms:
     @property
     def shared_doubt(self) -> Array:
         """The standard deviation of the true values' shared part, if `u` is known."""
-        return self.loading * np.sqrt(self.true_share * np.maximum(1 - self.true_share, 0))
+        split = self.true_share * np.maximum(1 - self.true_share, 0)
+        return np.sqrt(self.loading**2 * split + self.extra_variance)
 
     def given(self, u: Array) -> Rows:
         """The rows for each line of `u` in turn. They keep the sigma that their prior goes by."""
@@ -72,43 +74,52 @@ class NormalGuess(Stored):
 
     plane: Plane
     variance: float  # of each true value's own part
-    shared_variance: float = 0.0
+    shared: SharedVariance
 
     def arms(self, rows: Rows) -> Arms:
-        """`rows` have the control's standard error in `observed`, and their label in `known`."""
-        control_se, labels = rows.counts
-        label = np.unique(labels, return_inverse=True)[1]
-        control_se, x = (
-            np.nan_to_num(control_se, posinf=0),
-            np.where(rows.sigma < np.inf, rows.x, 0),
-        )
-        variance, loading = (
-            rows.sigma**2 - control_se**2,
-            np.sqrt(control_se**2 + self.shared_variance),
-        )
-        lever, residuals = loading / (variance + self.variance), self._residuals(replace(rows, x=x))
+        """Split each row's variance into its own and the shared, and take out what others show.
+
+        `rows` have the control's standard error and their label as their `counts`.
+        """
+        control_se, label = _controls(rows)
+        x = np.where(rows.sigma < np.inf, rows.x, 0)
+        variance, residuals = rows.sigma**2 - control_se**2, self._residuals(replace(rows, x=x))
+        weights = 1 / (variance + self.variance)
+        shared, extra_variance = self._shared_part(residuals, weights, control_se, label)
+        loading = np.sqrt(control_se**2 + shared)
+        lever = loading * weights
         score, information = (_of_others(label, lever * each) for each in (residuals, loading))
         doubt = 1 / (1 + np.maximum(information, 0))
         sigma = np.sqrt(variance + loading**2 * doubt)
         alone = Rows(x - loading * score * doubt, sigma, rows.covariates)
-        true_share = self.shared_variance / np.where(loading > 0, loading, 1) ** 2
-        return Arms(alone, x, variance, loading, true_share, label)
+        true_share = shared / np.where(loading > 0, loading, 1) ** 2
+        return Arms(alone, x, variance, loading, true_share, extra_variance, label)
 
-    def with_shared_variance(self, rows: Rows) -> NormalGuess:
-        """By how far the products of two residuals with one label exceed what the control gives."""
-        control_se, labels = rows.counts
-        label = np.unique(labels, return_inverse=True)[1]
-        # So that no label counts for much more than its one shared part can tell.
-        weights = 1 / (rows.sigma**2 + self.variance) / np.sqrt(np.bincount(label)[label])
-        products, expected, pairs = (
-            np.bincount(label, weights * each * _of_others(label, weights * each))
-            for each in (self._residuals(rows), control_se, np.ones(len(rows)))
+    def with_shared_variance(self, rows: Rows) -> tuple[NormalGuess, float]:
+        """Refit the shared variance. Also return the log Bayes factor of there being none."""
+        control_se, label = _controls(rows)
+        shared, log_factor = fit_shared_variance(
+            self._residuals(rows), rows.sigma**2 - control_se**2, control_se, label, self.variance
         )
-        excess = np.sum(products - expected) / (pairs.sum() or 1)
-        error = np.linalg.norm(products - expected - excess * pairs) / (pairs.sum() or 1)
-        # Fewer labels cannot show the error of that.
-        is_shown = excess > _SHARED_HURDLE * error and np.count_nonzero(pairs) > _SHARED_HURDLE**2
-        return replace(self, shared_variance=float(excess * is_shown))
+        return replace(self, shared=shared), log_factor
+
+    def _shared_part(
+        self, residuals: Array, weights: Array, control_se: Array, label: Indices
+    ) -> tuple[Array, Array]:
+        """Return each row's shared variance, and what the doubt about it adds to the row's own.
+
+        With nothing shared, a label's mean residual has the variance
+        ``d = control_se**2 + 1 / sum(weights)``. A row's posterior mean has the slope
+        ``1 - b / (d * sum(weights))`` in the shared part, where `b` is the share that the row keeps
+        of its own residual.
+        """
+        total = np.bincount(label, weights)
+        divisor = np.where(total > 0, total, 1)
+        mean, control = (np.bincount(label, weights * a) / divisor for a in (residuals, control_se))
+        own_part = 1 / (1 + total * control**2)  # of d
+        shared, doubt = self.shared.by_label(mean, total * own_part)
+        slope = 1 - self.variance * weights * own_part[label]
+        return shared[label], doubt[label] * slope**2
 
     def center_variance(self, arms: Arms) -> float:
         """What the controls add to the variance of the mean true value. One control adds it all."""
@@ -119,8 +130,17 @@ class NormalGuess(Stored):
         return float(max(1 / left - 1 / weights.sum(), 0) * (1 - arms.true_share.mean()))
 
     def _residuals(self, rows: Rows) -> Array:
-        limit = _RESIDUAL_LIMIT * np.sqrt(rows.sigma**2 + self.variance + self.shared_variance)
-        return np.clip(rows.x - self.plane(rows.covariates), -limit, limit)
+        """Return the residuals about the plane, through a redescending function as Hampel's."""
+        limit = _RESIDUAL_LIMIT * np.sqrt(rows.sigma**2 + self.variance + self.shared.mean())
+        residuals = rows.x - self.plane(rows.covariates)
+        bound = np.maximum(2 * limit - np.abs(residuals), 0)
+        return np.clip(residuals, -bound, bound)
+
+
+def _controls(rows: Rows) -> tuple[Array, Indices]:
+    """Return each row's control's standard error, and its label as a number from zero."""
+    control_se, labels = rows.counts
+    return np.nan_to_num(control_se, posinf=0), np.unique(labels, return_inverse=True)[1]
 
 
 def _of_others(label: Indices, values: Array) -> Array:
@@ -215,4 +235,47 @@ class JointPart(Part):
                 position[block]
             ]
             draws[block] += arms.shared_doubt[:, np.newaxis] * split[position[block]]
+        return draws
+
+
+@dataclass(frozen=True, eq=False)
+class ArmsByModel:
+    """The same rows, as each of several models splits them."""
+
+    arms: tuple[Arms, ...]
+
+    def __len__(self) -> int:
+        return len(self.arms[0])
+
+    def __getitem__(self, index: slice | Indices | Mask) -> ArmsByModel:
+        return ArmsByModel(tuple(each[index] for each in self.arms))
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedRule:
+    """The mixture of several models' posteriors."""
+
+    rules: tuple[JointRule, ...]
+    weights: Array
+
+    @property
+    def n_components(self) -> int:
+        return sum(rule.n_components for rule in self.rules)
+
+    def distribution(self, rows: ArmsByModel) -> RowMixtures:
+        parts = [rule.distribution(arms) for rule, arms in zip(self.rules, rows.arms, strict=True)]
+        return RowMixtures.blend(parts, self.weights.tolist())
+
+
+class AveragedPart(Part):
+    """In each of its draws, one model holds for all rows."""
+
+    rule: AveragedRule
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        model = random.choice(len(self.rule.weights), n_samples, p=self.rule.weights)
+        draws = np.empty((len(self.rows), n_samples))
+        for index in np.unique(model):
+            part, chosen = JointPart(self.rule.rules[index], self.rows.arms[index]), model == index
+            draws[:, chosen] = part.sample(int(chosen.sum()), random)
         return draws

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit, softmax
 
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker, PosteriorShrinker
@@ -18,32 +18,41 @@ from .._core.data.sampling import spaced_sample
 from .._core.data.table import NORMAL_LAYOUT, InputTable
 from .._core.findings import Finding, layout_hint
 from .._core.likelihoods.base import Training
+from .._core.mixtures.row_mixtures import lfsr_from
 from .._core.posteriors.methods import has_posterior
 from .._core.posteriors.part import Part, Request
 from .._core.regression.fitting import fit_plane
 from .._core.regression.least_squares import Plane
-from .._core.utils.arrays import Array
+from .._core.utils.arrays import Array, Indices
 from .._core.utils.docs import with_shared_docs
 from .._stored import Stored
 from ..ensemble import AutoShrinker, RegressorShrinker
-from ._control import JointPart, JointRule, NormalGuess
+from ._control import ArmsByModel, AveragedPart, AveragedRule, JointPart, JointRule, NormalGuess
+from ._shared_variance import SharedVariance
 
 # A row keeps some noise of its own, or its control's error would be known exactly. One that is
 # stated to have none, as rounding may make it, gets this share.
 _LARGEST_CONTROL_SHARE, _ROUNDED_CONTROL_SHARE = 1 - 1e-6, 0.85
-# This share of true zeros fixes the prior's place. They are sought within this many errors of it.
-_MANY_ZEROS, _ZERO_REACH = 0.2, 3.5
+# Heavy tails alone are often fitted with a third of exact zeros, and hardly ever with over half.
+# So a fit with this share of zeros has even odds that they are real, which rise by this power.
+_CHANCE_ZEROS, _ZERO_POWER = 1 / 3, 4
+# A model with less weight than a tail of a 90% interval is left out, which halves the time. Larger
+# weights are stretched to meet that, so that nothing jumps.
+_LEAST_WEIGHT = 0.05
 # The first fit takes the rows as independent, and each later one takes out more of the controls.
 _N_GUESSES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class ControlRule(Stored):
-    guess: NormalGuess
-    shrinker: Any
-    center_variance: float
+class ControlModel(Stored):
+    """One account of the table: what the arms share, and the prior of what they do not."""
 
-    def part(self, rows: Rows) -> Part:
+    guess: NormalGuess
+    shrinker: PosteriorShrinker
+    center_variance: float  # what the controls' mean error leaves in the place of that prior
+
+    def part(self, rows: Rows) -> JointPart:
+        """Return the joint posterior of `rows`."""
         # Rows that have no posterior here must tell nothing of their control.
         usable = is_noisy(rows) | is_blank(rows)
         sigma = np.where(usable, rows.sigma, np.inf)
@@ -56,6 +65,22 @@ class ControlRule(Stored):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class ControlRule(Stored):
+    """The average of one or two models, with the likelier first."""
+
+    models: tuple[ControlModel, ...]
+    weights: Array
+
+    def part(self, rows: Rows) -> Part:
+        """Return the joint posterior of `rows`."""
+        parts = [model.part(rows) for model in self.models]
+        if len(parts) == 1:
+            return parts[0]
+        rule = AveragedRule(tuple(part.rule for part in parts), self.weights)
+        return AveragedPart(rule, ArmsByModel(tuple(part.rows for part in parts)))
+
+
 @with_shared_docs()
 class SharedControlShrinker(PosteriorShrinker):
     """For differences from a control that several rows share, as the arms of an experiment do.
@@ -66,9 +91,9 @@ class SharedControlShrinker(PosteriorShrinker):
     as precise as its arms. With two, or where the label is NaN, a row has a control of its own.
 
     A row's result depends on the other rows that have its label in the same call, so pass whole
-    experiments. Their true values may share a part too, which is learned. The estimate is the mean
-    of their joint posterior, and its draws are joint too. :meth:`score` is minus SURE, by the
-    variance of that posterior.
+    experiments. Their true values may share a part too. Whether they do, and how large it is, is
+    averaged over by the evidence. The estimate is the mean of their joint posterior, and its draws
+    are joint too. :meth:`score` is minus SURE, by the variance of that posterior.
 
     Parameters
     ----------
@@ -80,6 +105,7 @@ class SharedControlShrinker(PosteriorShrinker):
     ----------
     shrinker_ : shrinker
         It was fitted on the rows less their controls' errors, as far as the other arms show those.
+        Where fits with and without exact zeros are averaged, it is the likelier one.
     %(shrinker_attributes)s
 
     See Also
@@ -129,7 +155,8 @@ class SharedControlShrinker(PosteriorShrinker):
             Finding("control_se", (3,), {"row": int(bad.argmax())}).warn(table.owner, table.names)
         return self._rows(table)
 
-    def _fit_rule(self, data: Training) -> Any:
+    # Related rows have no rule row by row: `_part` and `_means` take the place of its methods.
+    def _fit_rule(self, data: Training) -> ControlRule:  # type: ignore[override]
         shrinker = AutoShrinker() if self.shrinker is None else self.shrinker
         check_shrinker("shrinker", shrinker)
         if not has_posterior(shrinker) or isinstance(shrinker, RegressorShrinker):
@@ -137,6 +164,7 @@ class SharedControlShrinker(PosteriorShrinker):
                 f"A shared control needs a fitted prior, as AutoShrinker has; got {shrinker!r}."
             )
         alone = replace(data.rows, observed=None, known=None)
+        shared = SharedVariance.known(0.0)
         for _ in range(_N_GUESSES):
             units = Units.of(alone)
             linear = fit_plane(replace(data, rows=units.standardize(alone), shared={}))[0]
@@ -144,18 +172,21 @@ class SharedControlShrinker(PosteriorShrinker):
             plane = Plane(
                 units.restore(plane.value_at_anchor), plane.anchor, units.scale * plane.coef
             )
-            guess = NormalGuess(plane, units.scale**2 * linear.variance).with_shared_variance(
-                data.rows
-            )
-            alone = (arms := guess.arms(data.rows)).alone
-        data = replace(data, rows=in_standard_order(alone))
-        self.shrinker_, doubt = _fit_at_zeros(shrinker, data, guess.center_variance(arms))
+            guess = NormalGuess(plane, units.scale**2 * linear.variance, shared)
+            guess, log_factor = guess.with_shared_variance(data.rows)
+            arms = guess.arms(data.rows)
+            alone, shared = arms.alone, guess.shared
+        fit = fit_copy(shrinker, replace(data, rows=in_standard_order(alone)))
+        free = ControlModel(guess, fit, guess.center_variance(arms))
+        rule = _averaged_with_zeros(free, data, log_factor)
+        self.shrinker_ = rule.models[0].shrinker
         self.collapsed_ = self.shrinker_.collapsed_
-        return ControlRule(guess, self.shrinker_, doubt)
+        return rule
 
     def _noise_findings(self, rows: Rows) -> Sequence[Finding]:
         """The labels and the controls' errors come before the covariates."""
-        findings = self.shrinker_._noise_findings(self.rule_.standard.guess.arms(rows).alone)
+        guess = self.rule_.standard.models[0].guess
+        findings = self.shrinker_._noise_findings(guess.arms(rows).alone)
         return [
             replace(each, columns=tuple(2 + c for c in each.columns))
             if each.blames_covariates
@@ -179,23 +210,77 @@ class SharedControlShrinker(PosteriorShrinker):
         return (posterior.mean() - rows.x) ** 2 + 2 * posterior.std() ** 2 - sigma**2
 
 
-def _fit_at_zeros(shrinker: BaseShrinker, data: Training, doubt: float) -> tuple[Any, float]:
-    """The fit, and the variance that the controls' mean error, at first `doubt`, leaves in it.
+def _averaged_with_zeros(free: ControlModel, data: Training, log_factor: float) -> ControlRule:
+    """Average the `free` model with one in which the peak of the prior is a pile of exact zeros.
 
-    That error moves all rows, and would give every true zero the same sign.
+    In that model nothing true is shared, and the peak's distance from zero is the controls' mean
+    error, which would otherwise give every true zero the same sign. Its odds are the product of
+
+    - ``(share of zeros in its fit / _CHANCE_ZEROS)**_ZERO_POWER``,
+    - how surely effects stand out from those zeros in more than one experiment,
+    - the Bayes factor of no shared variance, whose log is `log_factor`, and
+    - that of the peak's place: ``N(peak; 0, error) / N(peak; 0, error + spread)``. A peak that is
+      not one of zeros could have lain anywhere within the spread of the rows.
     """
-    rows, fit = (
-        rows_for(shrinker._uses_covariates, spaced_sample(data.rows)),
-        fit_copy(shrinker, data),
+    guess = replace(free.guess, shared=SharedVariance.known(0.0))
+    arms = guess.arms(data.rows)
+    alone = in_standard_order(arms.alone)
+    sample = rows_for(free.shrinker._uses_covariates, spaced_sample(alone))
+    variances = alone.sigma**2 + guess.variance
+    from_controls = guess.center_variance(arms)
+    error = from_controls + 1 / np.sum(1 / variances)
+    peak = _peak_near_zero(free.shrinker, sample, error)
+    anywhere = error + np.median(variances)
+    log_factor += (np.log(anywhere / error) - peak**2 / error + peak**2 / anywhere) / 2
+
+    def weight_at(zero_share: float, support: float) -> float:
+        odds = support * (zero_share / _CHANCE_ZEROS) ** _ZERO_POWER
+        chance = expit(log_factor + np.log(odds)) if odds > 0 else 0.0
+        return float(np.clip((chance - _LEAST_WEIGHT) / (1 - 2 * _LEAST_WEIGHT), 0, 1))
+
+    if weight_at(1.0, 1.0) == 0:
+        return ControlRule((free,), np.ones(1))
+    shift = peak * from_controls / error
+    fit = fit_copy(free.shrinker, replace(data, rows=replace(alone, x=alone.x - shift)))
+    moved = rows_for(fit._uses_covariates, replace(arms.alone, x=arms.alone.x - shift))
+    tails = fit._part(moved).summarize(Request(threshold=0.0))
+    weight = weight_at(tails[:, 1].mean(), _support_beyond_one_label(tails, arms.label))
+    models, weights = (free, ControlModel(guess, fit, 0.0)), np.array([1 - weight, weight])
+    used = [index for index in np.argsort(-weights) if weights[index] > 0]
+    return ControlRule(tuple(models[index] for index in used), weights[used])
+
+
+def _support_beyond_one_label(tails: Array, label: Indices) -> float:
+    """Return ``1 - 2 * lfsr``, or zero, for the surest row outside the label with the surest.
+
+    Beside one wild row or label, any narrow prior passes for zeros. That shows no sparse table.
+    """
+    surest = np.zeros(label.max() + 1)
+    np.maximum.at(surest, label, 1 - 2 * lfsr_from(tails))
+    return float(np.sort(surest)[-2:].min())
+
+
+def _peak_near_zero(fit: PosteriorShrinker, rows: Rows, error: float) -> float:
+    """Return where the true values pile up, within reach of zero for an error of that variance.
+
+    It is a mean over the components of the posterior, each pooled over the rows. One counts by its
+    weight and its precision, both squared so that a wide one hardly pulls on a narrow one, and by
+    the density with which it and the error could meet.
+
+    A fit with exact zeros holds that mean at zero, though the pile may lie beside it. So one step
+    of EM follows, to the mean `x` of the components' rows. A step that the error cannot explain
+    comes from the rest of the prior, and is damped.
+    """
+    posterior = fit._posterior_rule.distribution(rows)
+    members = posterior.weights / rows.sigma**2
+    is_used = (sizes := members.sum(axis=1)) > 0
+    means, variances, x_means = (
+        np.sum(members * each, axis=1)[is_used] / sizes[is_used]
+        for each in (posterior.means, posterior.scales**2, rows.x)
     )
-
-    def has_zeros(fit: Any, rows: Rows) -> bool:
-        return bool(fit._part(rows).summarize(Request(threshold=0.0))[:, 1].mean() > _MANY_ZEROS)
-
-    if has_zeros(fit, rows):
-        return fit, 0.0
-    if (peak := np.median(fit._part(rows).mean())) ** 2 < _ZERO_REACH**2 * doubt:
-        moved = fit_copy(shrinker, replace(data, rows=replace(data.rows, x=data.rows.x - peak)))
-        if has_zeros(moved, replace(rows, x=rows.x - peak)):
-            return moved, 0.0
-    return fit, doubt
+    variances += error / len(rows)  # so that exact zeros have a finite precision
+    reach = variances + error
+    log_heights = np.log(sizes[is_used]) - np.log(variances)
+    weights = softmax(2 * log_heights - (np.log(reach) + means**2 / reach) / 2)
+    step = weights @ (x_means - means)
+    return float(weights @ means + step * error / (error + step**2))
