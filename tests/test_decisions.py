@@ -178,3 +178,14 @@ def test_the_top_is_filled_when_most_rows_tie(top):
     table = np.column_stack([random.normal(mu), np.ones(5000)])
     ranks = rank(eb.SpikeSlab().fit(table), table, top=top, n_samples=200)
     assert ranks.top_probability.sum() == pytest.approx(top, rel=0.01)
+
+
+@pytest.mark.parametrize("coverage", [0.5, 0.99])
+@pytest.mark.parametrize("n_joint", [300, 50], ids=["all rows drawn", "most rows pooled"])
+def test_a_rank_interval_holds_the_coverage_asked_for(coverage, n_joint, monkeypatch):
+    monkeypatch.setattr(_ranking, "_MAX_JOINT_ROWS", n_joint)
+    monkeypatch.setattr(_ranking, "_POOLED_DRAWS", 300_000)
+    model = eb.FayHerriot().fit(X)
+    draws = rankdata(-model.posterior(X).sample(4000, random_state=1), axis=0)
+    best, worst = np.hsplit(rank(model, X, coverage=coverage).interval, 2)
+    assert np.mean((best <= draws) & (draws <= worst)) == pytest.approx(coverage, abs=0.02)

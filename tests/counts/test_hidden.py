@@ -1,5 +1,7 @@
 """Counts of which only a range is known."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -47,3 +49,15 @@ def test_a_range_of_one_value_is_that_value():
     )
     assert_allclose(stated.predict_interval(hidden), shown.predict_interval(X), rtol=1e-5)
     assert stated.score(hidden) == pytest.approx(shown.score(X))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hidden_counts_do_not_pass_for_counts_that_vary_too_little(seed):
+    """Each stands in the fit as its expected value, which has none of a count's noise."""
+    random = np.random.default_rng(seed)
+    size = random.lognormal(3, 1, 2000)
+    count = random.poisson(size * random.gamma(100, 0.001, 2000))
+    X = np.column_stack([np.where(count < 10, np.nan, count), size])
+    with warnings.catch_warnings(action="error"):
+        model = eb.AutoCountShrinker(suppressed=(0, 9)).fit(X)
+    assert model.diagnostics_ == []

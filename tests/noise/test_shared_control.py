@@ -227,3 +227,11 @@ def test_a_shared_variance_of_format_3_is_taken_as_known():
     # Forty arms show the sum of their shared part and their control's error, but not its split.
     posterior = model.posterior(np.tile([3, np.hypot(0.01, 1), 0, 1], (40, 1)))
     assert_allclose(posterior.std(), np.sqrt(2 / 3), rtol=0.01)
+
+
+def test_the_draws_share_the_error_of_the_only_control():
+    table = published.experiments(0, "Normal", 1, 200)
+    draws = fitted_posterior(table[COLUMNS].to_numpy(), eb.FayHerriot()).sample(4000)
+    # No number of arms can tell their mean effect from that error.
+    control_se = table.control_se[0]
+    assert draws.mean(axis=0).std() == pytest.approx(control_se * np.sqrt(1 + 1 / 200), rel=0.05)
