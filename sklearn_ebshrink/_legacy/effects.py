@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from .._core.regression.least_squares import Basis
-from .._core.related.solved import GroupEffects
 from .._core.related.positions import Positions
+from .._core.related.solved import GroupEffects
 from .._core.utils.arrays import Array, Indices, matrix_slices
 from .._stored import Stored
 

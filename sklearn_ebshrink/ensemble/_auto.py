@@ -11,7 +11,7 @@ import numpy as np
 from .._core.base.centered import KnownNoise
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
-from .._core.base.stack import BaseStack, StackedRule, check_shrinker, share_columns
+from .._core.base.stack import BaseStack, StackedRule, check_shrinker
 from .._core.bayes.own_priors import OwnPriors
 from .._core.likelihoods.base import Normal, Training
 from .._core.noise.check import check_noise
@@ -165,6 +165,11 @@ class AutoShrinker(BaseStack):
     def _predicts_posterior_mean(self) -> bool:
         return all(each._predicts_posterior_mean for each in self._candidates().values())
 
+    def _take_columns_of(self, ensemble: BaseShrinker) -> None:
+        super()._take_columns_of(ensemble)
+        for member in self.estimators_:
+            member._take_columns_of(ensemble)
+
     def _noise_models(self, follows_size: bool) -> list[KnownNoise]:
         return [KnownNoise(self.rule_, follows_size)]
 
@@ -186,7 +191,7 @@ class AutoShrinker(BaseStack):
         stack = stack.fitted(data, self.n_jobs, self.verbose)
         self.estimators_ = list(stack.members)
         for member in self.estimators_:
-            share_columns(self, member)
+            member._take_columns_of(self)
         are_equal = self.estimators is None and _are_equal(
             *(m.rule_.standard for m in stack.members)
         )

@@ -215,7 +215,8 @@ class CenteredShrinker:
         if self._predicts_posterior_mean:
             return self.posterior(X).mean()
         (noise,), (fitted,) = self.fit.noise_models, self.fit.priors
-        assert isinstance(noise, GivenNoise) and isinstance(fitted.prior, GivenPrior)
+        assert isinstance(noise, GivenNoise)
+        assert isinstance(fitted.prior, GivenPrior)
         table, is_served = self._table(X)
         means, served = self.fit.plain.predict(X), table[is_served]
         assert isinstance(served.rows, Rows)
@@ -235,7 +236,9 @@ class CenteredShrinker:
     def residuals(self, X: Array) -> Array:
         """Return the table that the user's own shrinker takes."""
         (noise,), given, table = self.fit.noise_models, self.fit.given, self._table(X)[0]
-        assert isinstance(noise, GivenNoise) and isinstance(table.rows, Rows) and given
+        assert isinstance(noise, GivenNoise)
+        assert isinstance(table.rows, Rows)
+        assert given
         rows = given.residuals(noise.seen(table.rows), table.of_model(0))
         return np.column_stack([rows.x, rows.sigma, rows.covariates])
 
@@ -263,7 +266,8 @@ class CenteredShrinker:
 
     def _log_losses(self, noise: CountNoise, X: Array) -> Array:
         (table, is_served), (fitted,) = self._table(X), self.fit.priors
-        assert isinstance(table.rows, np.ndarray) and isinstance(fitted.prior, CountRule)
+        assert isinstance(table.rows, np.ndarray)
+        assert isinstance(fitted.prior, CountRule)
         losses, is_scored = np.full(len(X), np.nan), is_served & noise.informs(table.rows)
         if is_scored.any():
             centers = table.of_model(0)[is_scored]

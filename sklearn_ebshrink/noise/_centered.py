@@ -8,7 +8,14 @@ from typing import cast
 
 import numpy as np
 
-from .._core.base.centered import BayesNoise, GivenNoise, GivenPrior, PriorRule, log_or_nan
+from .._core.base.centered import (
+    BayesNoise,
+    Blendable,
+    GivenNoise,
+    GivenPrior,
+    PriorRule,
+    log_or_nan,
+)
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
 from .._core.bayes.rule import BayesRule
@@ -16,7 +23,6 @@ from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Centers, Rows
 from .._core.likelihoods.base import Dependence, Likelihood, Normal
 from .._core.noise.variance_prior import VariancePrior
-from .._core.posteriors.part import Distribution
 from .._core.related.noise_scale import SampleVariances
 from .._core.utils.arrays import Array, Mask
 from ._moderation import Moderator
@@ -115,14 +121,12 @@ class PooledNoise(BayesNoise):
             0 if rows.noise_scale is None else np.log(rows.noise_scale)
         )
 
-    def posterior(
-        self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
-    ) -> Distribution:
+    def posterior(self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers) -> Blendable:
         around = rows.without_covariates().with_centers(centers)
         posterior = self.scaled.pooled[self.index].distribution(around, prior)
         return self.scaled.restored(self.index, posterior, rows)
 
-    def plain_posterior(self, rows: Rows) -> Distribution:
+    def plain_posterior(self, rows: Rows) -> Blendable:
         return self.rule.posterior(self.index, replace(rows, noise_scale=None))
 
 
@@ -144,13 +148,11 @@ class StabilizedNoise(BayesNoise):
     def sizes(self, rows: Rows) -> Array:
         return super().sizes(rows) if self.follows_size else _sizes_of_samples(rows)
 
-    def posterior(
-        self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
-    ) -> Distribution:
+    def posterior(self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers) -> Blendable:
         stable = prior.distribution(self.seen(rows).without_covariates().with_centers(centers))
         return RestoredDistribution(stable, self.rule.function)
 
-    def plain_posterior(self, rows: Rows) -> Distribution:
+    def plain_posterior(self, rows: Rows) -> Blendable:
         return RestoredDistribution(self.plain.distribution(self.seen(rows)), self.rule.function)
 
 
@@ -166,7 +168,7 @@ class StabilizedGivenNoise(GivenNoise):
     def means(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Array:
         return self.stabilizer.function.restore(super().means(rows, prior, centers))
 
-    def posterior(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Distribution:
+    def posterior(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Blendable:
         return RestoredDistribution(
             prior.distribution(self.seen(rows), centers), self.stabilizer.function
         )

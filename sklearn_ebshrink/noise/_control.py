@@ -79,7 +79,7 @@ class NormalGuess(Stored):
     def arms(self, rows: Rows) -> Arms:
         """Split each row's variance into its own and the shared, and take out what others show.
 
-        `rows` have the control's standard error and their label as their `counts`.
+        `rows` have a `control` and a `control_se`.
         """
         control_se, label = _controls(rows)
         x = np.where(rows.sigma < np.inf, rows.x, 0)
@@ -139,7 +139,9 @@ class NormalGuess(Stored):
 
 def _controls(rows: Rows) -> tuple[Array, Indices]:
     """Return each row's control's standard error, and its label as a number from zero."""
-    control_se, labels = rows.counts
+    assert rows.control_se is not None
+    assert rows.control is not None
+    control_se, labels = rows.control_se, rows.control
     return np.nan_to_num(control_se, posinf=0), np.unique(labels, return_inverse=True)[1]
 
 

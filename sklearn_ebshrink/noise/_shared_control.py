@@ -148,7 +148,7 @@ class SharedControlShrinker(PosteriorShrinker):
         control_se = np.where(is_possible, control_se, _ROUNDED_CONTROL_SHARE * rows.sigma)
         is_alone = np.isnan(label)
         label = np.where(is_alone, np.nanmax(label, initial=0) + 1 + np.arange(len(rows)), label)
-        return replace(rows, observed=np.where(is_alone, 0, control_se), known=label)
+        return replace(rows, control_se=np.where(is_alone, 0, control_se), control=label)
 
     def _training_rows(self, table: InputTable) -> Rows:
         if table.values.shape[1] > 3 and (bad := table.values[:, 3] > table.values[:, 1]).any():
@@ -163,7 +163,7 @@ class SharedControlShrinker(PosteriorShrinker):
             raise ValueError(
                 f"A shared control needs a fitted prior, as AutoShrinker has; got {shrinker!r}."
             )
-        alone = replace(data.rows, observed=None, known=None)
+        alone = replace(data.rows, control_se=None, control=None)
         shared = SharedVariance.known(0.0)
         for _ in range(_N_GUESSES):
             units = Units.of(alone)
@@ -200,7 +200,7 @@ class SharedControlShrinker(PosteriorShrinker):
     def _means(self, rows: Rows) -> Array:
         """Of rows that each have a control of their own."""
         return self._predict_means(
-            replace(rows, observed=0 * rows.x, known=1.0 * np.arange(len(rows)))
+            replace(rows, control_se=0 * rows.x, control=1.0 * np.arange(len(rows)))
         )
 
     def _losses(self, X: ArrayLike, upper_bound: bool = False) -> Array:

@@ -1,4 +1,4 @@
-"""Fitting the estimator that the roles call for."""
+"""Following a plan: fitting its estimator, and the stages before and after it."""
 
 from __future__ import annotations
 
@@ -12,20 +12,20 @@ from sklearn.exceptions import ConvergenceWarning
 from .._core.findings import Deferred, Finding, deferred_warnings, in_terms, warn_caller
 from .._core.noise.stated import critical_value
 from .._core.utils.arrays import Array
-from .._core.utils.parameters import is_auto
 from .._core.utils.progress import stage
 from ..counts import CountNPMLE
-from ..ensemble import AutoShrinker, RegressorShrinker, default_candidates
+from ..ensemble import RegressorShrinker
 from ..exceptions import NoiseModelWarning
-from ..groups import GroupRule, ShrinkageEncoder, groups_differ
-from ..noise import ModeratedShrinker, StabilizedShrinker, strays
+from ..groups import GroupRule, groups_differ
+from ..noise import ModeratedShrinker, StabilizedShrinker
 from ._adjusting import Adjuster
 from ._columns import Column
 from ._doubts import doubt_errors, doubt_table, warn_of
 from ._frames import read_columns
 from ._groups import Groups, require_replicates
-from ._reading import Reader
 from ._labels import check_size
+from ._plan import Given, Plan
+from ._reading import Reader
 from ._related import Related
 from ._report import (
     Report,
@@ -36,9 +36,6 @@ from ._report import (
     describe_rows,
 )
 from ._roles import Roles
-
-# So small a share of the rows cannot bend a curve.
-_FEW_GUESSES = 0.01
 
 
 class TableFit(NamedTuple):
@@ -51,107 +48,100 @@ class TableFit(NamedTuple):
     data: Any  # the rows, or their groups after any adjustment
 
 
-def fit_table(roles: Roles, data: Any, n_rows: int, given: Any, is_reused: bool) -> TableFit:
-    """`data` is an eager table or :class:`Groups`, and `given` the user's choice of shrinker.
+class PriorFit(NamedTuple):
+    """The fitted estimator, and the table as it has read it."""
 
-    `n_rows` is zero, or the length of the table that `data` was drawn from. Unless the fit
-    `is_reused`, it need serve no other rows.
+    model: Any
+    reader: Reader
+    X: Array
+    columns: dict[Any, Column]
+    dropped: list[tuple[Any, ...]]  # covariates that share the noise of the estimates
+
+
+def fit_table(roles: Roles, data: Any, n_rows: int, given: Given, is_reused: bool) -> TableFit:
+    """Make a plan for an eager table or :class:`Groups`, and follow it.
+
+    `given` is the user's choice of shrinker. `n_rows` is zero, or the length of the table that `data`
+    was drawn from. Unless the fit `is_reused`, it need serve no other rows.
     """
-    is_binary, fallback, related, adjuster = False, None, None, None
-    dropped, table, is_default = (
-        list[tuple[Any, ...]](),
-        None if isinstance(data, Groups) else data,
-        given is None,
-    )
-    if table is not None:
-        roles = roles.fitted(
-            read_columns(table, roles.label_columns if roles.is_grouped else roles.columns)
-        )
-        data = Groups.of(table, roles) if roles.is_grouped else table
-        given = given or _for_guessed_errors(roles, table)
-    if "adjust" in roles:
-        stage("Adjusting the rows")
-        adjuster, data = Adjuster.of(roles, data)
-    if roles.is_grouped:
-        n_rows = int(data.n_rows.sum()) + data.n_missing
-    if roles.has_relations:
-        check_size(
-            len(data.n_rows)
-            if roles.is_grouped
-            else len(read_columns(table, roles.measured)[roles.measured[0]])
-        )
-    if roles.form == "values":
-        require_replicates(roles, data)
-        holds_both = roles.bounds is None or (roles.bounds[0] <= 0 and roles.bounds[1] >= 1)
-        is_continuous = getattr(given, "target_type", None) == "continuous"
-        is_binary = data.is_binary and holds_both and not is_continuous
-    is_plain = roles.form == "values" and (is_binary or "bounds" not in roles)
-    is_plain &= not (roles.covariates or roles.has_relations)
+    table = None if isinstance(data, Groups) else data
+    plan, data, adjuster = _planned(roles, data, given)
+    roles, fallback, related = plan.roles, None, None
     with deferred_warnings() as warnings:
         if table is not None:
             doubt_table(roles, table)
         stage("Fitting the prior")
-        if is_plain and isinstance(given, ShrinkageEncoder | None):
-            if not is_auto(getattr(given, "smooth", "auto")):
-                raise ValueError(
-                    "A fixed smooth= has no posterior to report. Leave it out, or fit the "
-                    "ShrinkageEncoder itself."
-                )
-            seed = getattr(given, "random_state", 0)
-            model = GroupRule.of(data.moments, is_binary=is_binary, random_state=seed)
-            reader = Reader(roles, needs_binary=is_binary)
-            X = reader(data)
-            if not groups_differ(data.moments):
-                Finding("alike_groups", ()).warn()
-        else:
-            model, reader, X, columns, dropped = _fit_without_leaks(
-                roles, data, roles.estimator(given, is_binary, _is_inside(roles, data))
-            )
-            if is_reused or reader.lacks_covariates(X).any():
-                fallback = _fit_fallback(model, X, reader)
-            if roles.has_relations or (
-                reader.covariates and reader.covariates.many and model._uses_covariates
-            ):
-                related = _fit_related(
-                    reader, model, columns, X, is_default and not _any_doubt(warnings)
-                )
+        fit = (
+            _fit_as_encoder(plan, data)
+            if plan.shrinks_as_encoder
+            else _fit_without_leaks(plan, data)
+        )
+        if fit.reader.sources and (is_reused or fit.reader.lacks_covariates(fit.X).any()):
+            fallback = _fit_fallback(fit)
+        if _has_relations(fit):
+            related = _fit_related(fit, not (plan.guesses_errors or _any_doubt(warnings)))
         if roles.takes_sigma_as_known and not isinstance(
-            model, StabilizedShrinker | ModeratedShrinker
+            fit.model, StabilizedShrinker | ModeratedShrinker
         ):
             doubt_errors(roles, table, is_in_doubt=_any_doubt(warnings))
-        # A covariate that was dropped does no harm.
-        is_in_doubt = _any_doubt(warnings)
+        is_in_doubt = _any_doubt(warnings)  # a covariate that was dropped does no harm
         hint = " (a sample size belongs in n=)" * roles.takes_sigma_as_known
-        for names in dropped:
+        for names in fit.dropped:
             warn_of("covariate_dropped", names, roles, hint=hint)
     for warning in dict.fromkeys(warnings):
         warn_caller(*warning)
+    n_rows = int(data.n_rows.sum()) + data.n_missing if roles.is_grouped else n_rows or len(fit.X)
     with deferred_warnings():
-        shrinker = related.shrinker if related else model
-        whole = related.for_table(columns, X) if related and related.share else (model, X)
+        shrinker = related.shrinker if related else fit.model
+        whole = (
+            related.for_table(fit.columns, fit.X)
+            if related and related.share
+            else (fit.model, fit.X)
+        )
         report = Report(
-            describe_model(shrinker, reader),
+            describe_model(shrinker, fit.reader),
             describe_error(whole[0], whole[1], roles.measured, is_in_doubt),
-            describe_rows(model, reader, data, X, n_rows or len(X)),
+            describe_rows(fit.model, fit.reader, data, fit.X, n_rows),
             tuple(dict(warnings)),
             describe_assumptions(roles),
             describe_relations(related, adjuster),
         )
-    return TableFit(reader, shrinker, fallback, report, related, adjuster, data)
+    return TableFit(fit.reader, shrinker, fallback, report, related, adjuster, data)
 
 
-def _for_guessed_errors(roles: Roles, table: Any) -> AutoShrinker | None:
-    """A prior that follows the standard error would read the estimate from one that was guessed."""
-    if "p_value" in roles and roles.takes_sigma_as_known and "bounds" not in roles:
-        error, given, df = roles.stated(read_columns(table, roles.columns), 0)
-        if error.open_share(given, df) > _FEW_GUESSES:
-            return AutoShrinker(default_candidates()[:1])
-    return None
+def _planned(roles: Roles, data: Any, given: Given) -> tuple[Plan, Any, Adjuster | None]:
+    """Return the plan; the rows to shrink, after any grouping and adjustment; and what adjusted them."""
+    adjuster, columns = None, {}
+    if not isinstance(data, Groups):
+        columns = read_columns(data, roles.label_columns if roles.is_grouped else roles.columns)
+        roles = roles.fitted(columns)
+        data = Groups.of(data, roles) if roles.is_grouped else data
+    if "adjust" in roles:
+        stage("Adjusting the rows")
+        adjuster, data = Adjuster.of(roles, data)
+    if roles.has_relations:
+        check_size(len(data.n_rows if roles.is_grouped else columns[roles.measured[0]]))
+    if roles.form == "values":
+        require_replicates(roles, data)
+    return Plan.of(roles, given, data if roles.is_grouped else columns), data, adjuster
 
 
-def _fit_related(
-    reader: Reader, model: Any, columns: dict[Any, Column], X: Array, follows_size: bool
-) -> Related:
+def _fit_as_encoder(plan: Plan, groups: Groups) -> PriorFit:
+    seed, reader = plan.encoder().random_state, Reader(plan.roles, needs_binary=plan.is_binary)
+    model = GroupRule.of(groups.moments, is_binary=plan.is_binary, random_state=seed)
+    if not groups_differ(groups.moments):
+        Finding("alike_groups", ()).warn()
+    return PriorFit(model, reader, reader(groups), {}, [])
+
+
+def _has_relations(fit: PriorFit) -> bool:
+    """A covariate with too many levels for a column each is a relation too."""
+    has_many = fit.reader.covariates and fit.reader.covariates.many and fit.model._uses_covariates
+    return bool(fit.reader.roles.has_relations or has_many)
+
+
+def _fit_related(fit: PriorFit, follows_size: bool) -> Related:
+    model, reader, X, columns, _ = fit
     inner = getattr(model, "shrinker", None) or model
     if isinstance(inner, CountNPMLE | RegressorShrinker):
         raise ValueError(
@@ -166,23 +156,16 @@ def _fit_related(
     return related
 
 
-def _is_inside(roles: Roles, data: Any) -> bool:
-    """Values that keep to their bounds vary less near them, which is another likelihood."""
-    if roles.bounds is None or not (roles.is_grouped or "n" in roles):
-        return False
-    is_raw = isinstance(data, Groups)
-    X = data.moments.summaries if is_raw else roles.numbers(read_columns(data, roles.columns))
-    return not strays(X[:, 0], X[:, 1], *roles.bounds).any()
-
-
 def _any_doubt(warnings: Deferred) -> bool:
     return any(issubclass(kind, NoiseModelWarning) for _, kind in warnings)
 
 
-def _fit_without_leaks(
-    roles: Roles, data: Any, estimator: Any
-) -> tuple[Any, Reader, Array, dict[Any, Column], list[tuple[Any, ...]]]:
-    """The estimator leaves out only the levels that leak most, so a covariate is dropped whole."""
+def _fit_without_leaks(plan: Plan, data: Any) -> PriorFit:
+    """Fit the estimator, and again without any covariate that shares the noise of the estimates.
+
+    The estimator itself leaves out only the levels that leak most, so a covariate is dropped whole.
+    """
+    roles, estimator = plan.roles, plan.estimator()
     bare = Reader.of(roles, data, estimator)
     leading, columns = bare.read(data)
     if "selected" in roles:
@@ -207,7 +190,7 @@ def _fit_without_leaks(
         if not leaking:
             for warning in warnings:
                 warn_caller(*warning)
-            return model, reader, X, columns, dropped
+            return PriorFit(model, reader, X, columns, dropped)
         dropped += leaking
 
 
@@ -235,13 +218,18 @@ def _at_fault(model: Any, reader: Reader) -> list[tuple[Any, ...]]:
     ]
 
 
-def _fit_fallback(model: Any, X: Array, reader: Reader) -> Any:
-    """A filled-in covariate would pull a row toward a wrong centre, so this fit has none."""
-    if not (reader.sources and model._uses_covariates):
+def _fit_fallback(fit: PriorFit) -> Any:
+    """Fit again with no covariates, since a filled-in one would pull a row toward a wrong centre."""
+    model, reader, X = fit[:3]
+    if not model._uses_covariates:
         return None
     stage("Fitting a prior for rows that lack a covariate")
     with in_terms(reader.terms), deferred_warnings():  # the main fit has said it all
         try:
             return clone(model).fit(X[:, : reader.n_leading])
         except ValueError:  # a parameter of the user's speaks of the covariates
-            return reader.roles.estimator(None, bool(reader.family)).fit(X[:, : reader.n_leading])
+            return (
+                Plan(reader.roles, None, bool(reader.family))
+                .estimator()
+                .fit(X[:, : reader.n_leading])
+            )

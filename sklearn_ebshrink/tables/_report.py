@@ -248,7 +248,7 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
     if "suppressed" in reader.roles:  # a hidden count is no missing one
         given = given[:, 1:]
     if "control" in reader.roles:  # a row with no label has a control of its own
-        given = np.column_stack([given[:, :2], model._read(X).observed])
+        given = np.column_stack([given[:, :2], model._read(X).control_se])
     is_missing = np.isnan(given).any(axis=1) & ~is_blank
     is_unknown = reader.lacks_covariates(X) & ~is_missing & model._uses_covariates
     return {

@@ -1,4 +1,4 @@
-"""The roles that the user gave to columns, and the estimator that they call for."""
+"""The roles that the user gave to columns, and the numbers that those hold."""
 
 from __future__ import annotations
 
@@ -9,9 +9,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.base import clone
 
-from .._core.base.shrinker import BaseShrinker
 from .._core.data.table import MIN_ROWS
 from .._core.findings import Finding, Terms, in_terms
 from .._core.noise.groups import snapped
@@ -19,11 +17,7 @@ from .._core.noise.stated import NO_RATIO, StatedError, contradictions
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import check_number, check_option, checked_range
 from .._stored import Stored
-from ..counts import AutoCountShrinker, CountNPMLE, Hidden
-from ..ensemble import AutoShrinker
-from ..groups import ShrinkageEncoder
-from ..noise import ModeratedShrinker, SharedControlShrinker, StabilizedShrinker, TruncatedShrinker
-from ..vectors import VectorShrinker, in_order_of
+from ..counts import Hidden
 from ._columns import Clock, Column
 
 # The roles that state how precise an estimate is.
@@ -381,61 +375,6 @@ class Roles(Stored):
             )
         return np.column_stack([*x, *sigma, *extras])
 
-    def estimator(self, given: Any, is_binary: bool = False, is_inside: bool = False) -> Any:
-        """A new estimator for `numbers`, or for groups. `given` is the user's choice.
-
-        `is_inside` says that the rows are means of values that keep to the bounds themselves.
-        """
-        family = FAMILIES.get(self.form)
-        if isinstance(given, ShrinkageEncoder) and self.form == "values":
-            given = None
-        if is_binary and not isinstance(given, BaseShrinker):
-            family = "binomial"
-        if family:
-            model = AutoCountShrinker(family) if given is None else given
-            fits = isinstance(model, AutoCountShrinker | CountNPMLE) and model.family == family
-            _require(fits, f'AutoCountShrinker("{family}") or CountNPMLE("{family}")', given)
-            if "suppressed" in self:
-                _require(isinstance(model, AutoCountShrinker), "an AutoCountShrinker", given)
-                model = clone(model).set_params(suppressed=self.settings["suppressed"])
-        elif "bounds" in self or "selected" in self:
-            _require(given is None, "left out, since no other is built for them", given)
-            selected, df = self.settings.get("selected"), "column" if "df" in self else None
-            model = TruncatedShrinker(selected=selected, bounds=self.bounds, df=df)
-            model = StabilizedShrinker(bounds=self.bounds) if is_inside else model
-        elif "control" in self:
-            is_joint = isinstance(given, SharedControlShrinker)
-            model = given if is_joint else SharedControlShrinker(given)
-        elif len(self.measured) > 1:
-            model = VectorShrinker() if given is None else given
-            _require(isinstance(model, VectorShrinker), "a VectorShrinker", given)
-            correlation = in_order_of(self.measured, model.noise_correlation)
-            model = clone(model).set_params(
-                noise_correlation=correlation, n_metrics=len(self.measured)
-            )
-        else:
-            model = self._estimator_for_one(given)
-        return clone(model)
-
-    def _estimator_for_one(self, given: Any) -> BaseShrinker:
-        """It must not take a column of sizes for a covariate, nor the reverse."""
-        reads_df = isinstance(given, ModeratedShrinker) and given.df is None
-        if isinstance(given, SharedControlShrinker | TruncatedShrinker):
-            raise ValueError("For that shrinker, name control=, selected= or bounds= instead.")
-        if "df" in self:
-            _require(given is None or reads_df, "a ModeratedShrinker with no df of its own", given)
-            return given or ModeratedShrinker()
-        wanted = "a shrinker of estimates with standard errors, such as FayHerriot()"
-        _require(given is None or isinstance(given, BaseShrinker), wanted, given)
-        if "n" in self:
-            _require(not isinstance(given, ModeratedShrinker), "one that needs no df", given)
-            return given if isinstance(given, StabilizedShrinker) else StabilizedShrinker(given)
-        if self.form == "values" and (given is None or isinstance(given, StabilizedShrinker)):
-            return given or StabilizedShrinker()
-        if reads_df or (isinstance(given, StabilizedShrinker) and self.covariates):
-            raise ValueError(f"shrinker={given!r} needs {'df' if reads_df else 'n'}= to be named.")
-        return given or AutoShrinker()
-
     def _check_form(self) -> None:
         given = self.named
         leads = [role for role in given if role in _FORMS]
@@ -516,11 +455,6 @@ def _listed(role: str, given: Any) -> tuple[Any, ...]:
             f"{role}= takes the name of a column, not its values. Add them to the table first."
         )
     return names
-
-
-def _require(holds: bool, wanted: str, given: Any) -> None:
-    if not holds:
-        raise ValueError(f"With these roles, shrinker= must be {wanted}; got {given!r}.")
 
 
 def _read(role: str, column: Column) -> Array:

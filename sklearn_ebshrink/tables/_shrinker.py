@@ -34,8 +34,8 @@ from ._adjusting import Adjuster
 from ._doubts import size_columns
 from ._fitting import fit_table
 from ._groups import Groups
-from ._reading import Reader
 from ._labels import MAX_RELATED_ROWS, check_size
+from ._reading import Reader
 from ._related import Related
 from ._report import Report
 from ._roles import PARAMETERS, Roles

@@ -16,7 +16,7 @@ from benchmarks.common import mse, quietly, read
 from benchmarks.related_rows import KNOWN, covered, ratings, simulate
 from benchmarks.tables import with_levels
 from sklearn_ebshrink.exceptions import ApproximationWarning
-from sklearn_ebshrink.tables import _dask, _related
+from sklearn_ebshrink.tables import _dask, _labels
 
 from .test_shrink import KINDS, RESULTS, numbers
 
@@ -331,7 +331,7 @@ def test_what_cannot_be_done_is_an_error(roles, message):
 @pytest.mark.parametrize("limit", ["MAX_RELATED_ROWS", "MAX_LEVELS", "MAX_LOCATIONS"])
 def test_a_table_beyond_a_limit_is_refused(monkeypatch, limit):
     table, roles, _ = simulate(0, "place", 100)
-    monkeypatch.setattr(_related, limit, 50)
+    monkeypatch.setattr(_labels, limit, 50)
     with pytest.raises(ValueError, match="limited to 50 "):
         eb.shrink(table, **KNOWN, **roles, groups="g")
 

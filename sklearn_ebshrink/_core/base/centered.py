@@ -7,8 +7,9 @@ the mixed model its observations, and then fits a prior for what the centres lea
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar, cast
+from typing import Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -32,6 +33,11 @@ _PRIOR_ROWS = 30_000
 
 Input = TypeVar("Input", Rows, Array)
 Prior = TypeVar("Prior")
+
+
+class Blendable(Distribution, Protocol):
+    def blend(self, parts: Sequence[Self], shares: Sequence[float]) -> Distribution:
+        """Return the mixture of several posteriors of this kind."""
 
 
 class PriorRule(Protocol):
@@ -77,10 +83,10 @@ class NoiseModel(ABC, Generic[Input, Prior]):
         """Return the prior about the centres, and for some rows its log density over the plain one's."""
 
     @abstractmethod
-    def posterior(self, rows: Input, prior: Prior, centers: Centers) -> Distribution: ...
+    def posterior(self, rows: Input, prior: Prior, centers: Centers) -> Blendable: ...
 
     @abstractmethod
-    def plain_posterior(self, rows: Input) -> Distribution:
+    def plain_posterior(self, rows: Input) -> Blendable:
         """Return the posterior under this noise without the centres."""
 
     @property
@@ -143,12 +149,10 @@ class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
         alone = self.plain_rows(replace(sample, center=None, center_variance=None, spread=None))
         return rule, rule.log_density(around) - self.plain.log_density(alone)
 
-    def posterior(
-        self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers
-    ) -> Distribution:
+    def posterior(self, rows: Rows, prior: RescaledRule[BayesRule], centers: Centers) -> Blendable:
         return prior.distribution(self.seen(rows).without_covariates().with_centers(centers))
 
-    def plain_posterior(self, rows: Rows) -> Distribution:
+    def plain_posterior(self, rows: Rows) -> Blendable:
         return self.plain.distribution(self.plain_rows(rows))
 
     @property
@@ -229,10 +233,10 @@ class GivenNoise(EstimateNoise[GivenPrior]):
         """Return the shrinker's estimates, which need not be the means of a posterior."""
         return prior.means(self.seen(rows), centers)
 
-    def posterior(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Distribution:
+    def posterior(self, rows: Rows, prior: GivenPrior, centers: Centers) -> Blendable:
         return prior.distribution(self.seen(rows), centers)
 
-    def plain_posterior(self, rows: Rows) -> Distribution:
+    def plain_posterior(self, rows: Rows) -> Blendable:
         raise NotImplementedError("A given shrinker is not averaged with its plain fit.")
 
     n_plain_components = 0

@@ -164,6 +164,14 @@ class BaseShrinker(ColumnEstimator):
     def _column_names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
+    def _take_columns_of(self, ensemble: BaseShrinker) -> None:
+        """Accept from now on the table that an ensemble around it was fitted on, names and all."""
+        self._placeholders = ensemble._placeholders
+        if hasattr(ensemble, "feature_names_in_"):
+            self.feature_names_in_: np.ndarray = ensemble.feature_names_in_[: self.n_features_in_]
+        if self.n_features_in_ < ensemble.n_features_in_:
+            self._n_features_of_ensemble = ensemble.n_features_in_
+
     def _find_placeholders(self, table: InputTable) -> Codes:
         return Codes.of(*table.values[:, :2].T)
 

@@ -56,17 +56,6 @@ def fit_copy(shrinker: BaseShrinker, data: Training) -> Any:
     return copy._fit_usable(replace(data, rows=rows, usable=np.broadcast_to(True, len(rows))))
 
 
-def share_columns(ensemble: BaseShrinker, member: BaseShrinker) -> None:
-    """Let a member take the table that its ensemble was fitted on, names and all."""
-    member._placeholders = ensemble._placeholders
-    if hasattr(ensemble, "feature_names_in_"):
-        member.feature_names_in_ = ensemble.feature_names_in_[: member.n_features_in_]
-    if member.n_features_in_ < ensemble.n_features_in_:
-        member._n_features_of_ensemble = ensemble.n_features_in_
-    for inner in getattr(member, "estimators_", []):
-        share_columns(ensemble, inner)
-
-
 @dataclass(frozen=True, eq=False)
 class StackedRule(Stored):
     """A weighted mean of the members' rules. Its posterior is that mixture of theirs."""

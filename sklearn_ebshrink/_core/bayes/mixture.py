@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit, softmax
 
+from ..findings import warn_of_limit
 from ..mixtures.nonparametric import weighted_quantiles
 from ..utils.arrays import Array, Mask
 from .prior import Evidence, Prior, Residuals, Update, alone
@@ -49,6 +50,7 @@ class MixtureFit:
     zero_share: float
     scores: Array  # the slope of each cell's log density in each parameter
     information: Array
+    has_converged: bool
 
 
 def component_cost(n_rows: float) -> float:
@@ -64,6 +66,7 @@ def fit_mixtures(evidence: Evidence, normal: Prior) -> list[MixtureFit]:
         if fit.score <= fits[-1].score + _TOLERANCE:
             break
         fits.append(fit)
+    _warn_if_short(fits[-1])
     return fits
 
 
@@ -96,10 +99,16 @@ def fit_zeros(evidence: Evidence, fits: list[MixtureFit]) -> tuple[Prior, float]
     best = max(tried, key=advantage)
     if not best.prior.has_zeros or advantage(best) <= 0:
         return prior, 0.0
+    _warn_if_short(best)
     # As in ashr, the share of zeros errs on the high side: here by one standard error.
     error = min(np.sqrt(np.linalg.inv(best.information)[-2, -2]), 1)
     odds, width = best.prior.zero_log_odds + float(error), _zero_width(evidence, best)
     return replace(best.prior, zero_log_odds=odds, zero_width=width), advantage(best)
+
+
+def _warn_if_short(fit: MixtureFit) -> None:
+    if not fit.has_converged:
+        warn_of_limit("Fitting the shape of the prior", _MAX_STEPS)
 
 
 def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
@@ -123,7 +132,7 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
         is_hopeless = score + _HOPE * gain < to_beat and (
             n_steps >= _TRIAL_STEPS or to_beat == np.inf
         )
-        if gain < _TOLERANCE or is_hopeless or n_steps == _MAX_STEPS:
+        if (has_converged := gain < _TOLERANCE or is_hopeless) or n_steps == _MAX_STEPS:
             break
         new_value, new_update = _objective(evidence, moved := _moved(prior, step))
         if new_value > value:
@@ -136,7 +145,9 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
     errors = 1 / np.maximum(
         known[prior.has_zeros :], 1 / (prior.variances + evidence.typical_variance)
     )
-    return MixtureFit(replace(prior, errors=errors), score, zero_share, scores, information)
+    return MixtureFit(
+        replace(prior, errors=errors), score, zero_share, scores, information, bool(has_converged)
+    )
 
 
 def _objective(evidence: Evidence, prior: Prior) -> tuple[float, Update]:

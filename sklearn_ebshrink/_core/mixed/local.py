@@ -32,7 +32,7 @@ class Levels:
         return sparse.csr_array(parts, shape=(len(entries), len(self.variances)))
 
     def sums(self, values: Array) -> Array:
-        return np.bincount(self.of_row, values, len(self.variances))
+        return np.bincount(self.of_row, values, len(self.variances)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -171,8 +171,8 @@ class IterativeSolver:
             self._from_rows[:, batch] = self._design.T @ probes
         means, root = np.zeros(len(used)), np.zeros((len(used), n_draws))
         if start is not None:
-            n_kept = min(n_draws, start.root.shape[1]) * (start.root.shape[1] == n_draws)
-            means, root[:, :n_kept] = start.means.copy(), start.root[:, :n_kept]
+            means[:] = start.means
+            root[:] = start.root if start.root.shape == root.shape else 0
         right = self._design.T @ local.solve(x[:, np.newaxis])
         means[used] = self._solve(right, _MEAN_TOLERANCE, means[used, np.newaxis])[:, 0]
         right = self._from_prior + self._from_rows

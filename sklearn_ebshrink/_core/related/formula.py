@@ -84,7 +84,8 @@ class Formula(Stored):
             distinct_sites(at.coordinates[:, :1]) if roles.time is not None else np.empty((0, 1))
         )
         path, nest = _local_structure(roles, groups, len(times), at)
-        slopes, dense, fields = [], list[DenseRelation](), {}
+        slopes, dense = list[Slopes](), list[DenseRelation]()
+        fields: dict[tuple[int, ...], tuple[str, Array]] = {}
         if path and nest:
             slopes.append(Slopes.of(f"{roles.time} (a series' own slope)", at, 0))
         if len(times) > 1:
@@ -173,7 +174,7 @@ def suits_exact_solve(n_rows: int, n_effects: int) -> bool:
 
 def _can_be_told_apart(groups: Groups, at: Positions) -> bool:
     """Return whether the effects differ from an intercept, and from the rows' own parts."""
-    return 1 < len(groups.levels) < np.count_nonzero(at.labels[:, groups.column] >= 0)
+    return 1 < len(groups.levels) < int(np.sum(at.labels[:, groups.column] >= 0))
 
 
 def _local_structure(

@@ -72,7 +72,7 @@ def _clusters(rows: ModelRows, n_wanted: int) -> Indices:
             return cluster
     if not formula.path:
         return np.arange(len(rows))
-    n_units = np.count_nonzero(np.bincount(rows.units))
+    n_units = len(np.unique(rows.units))
     return number_distinct(rows.units, _strips(rows.at.coordinates[:, 0], -(-n_wanted // n_units)))
 
 

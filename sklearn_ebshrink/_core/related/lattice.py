@@ -52,11 +52,11 @@ class Lattice(Stored):
     def _around(self, places: Array) -> tuple[Keys, Array]:
         """Return the knots around each row and its weights. An unknown place has keys of -1."""
         position = places @ self.axes + self.phase + _KNOTS / 2
-        is_known = ((position >= 0) & (position < _KNOTS - 1)).all(axis=1)
-        fraction, corner = np.modf(np.where(is_known[:, np.newaxis], position, 0))
+        is_known = np.all((position >= 0) & (position < _KNOTS - 1), axis=1, keepdims=True)
+        fraction, corner = np.modf(np.where(is_known, position, 0))
         sides = np.array(list(product((0, 1), repeat=len(self.axes))), dtype=np.int64)
         strides = _KNOTS ** np.arange(len(self.axes), dtype=np.int64)
         first = corner.astype(np.int64) @ strides
-        keys = np.where(is_known[:, np.newaxis], first[:, np.newaxis] + sides @ strides, -1)
+        keys = np.where(is_known, first[:, np.newaxis] + sides @ strides, -1)
         weights = np.abs(1 - sides - fraction[:, np.newaxis]).prod(axis=2)
         return keys, weights / np.linalg.norm(weights, axis=1, keepdims=True)

@@ -124,7 +124,7 @@ class ModelRows:
 
     @cached
     def _shared(self) -> tuple[Design, dict[Relation, Array]]:
-        formula, slots, unseen = self.formula, self.formula.slots, {}
+        formula, slots, unseen = self.formula, self.formula.slots, dict[Relation, Array]()
         dense, matrices = [formula.basis(self.at.covariates)], [sparse.csr_array((len(self), 0))]
         dense[0][:, 0] = self.has_intercept
         for each in formula.shared:

@@ -55,7 +55,8 @@ class Scores:
         self.model, self.formula, self.local = model, model.formula, local
         self.solver, probes = None, None
         if not isinstance(shared, SharedPosterior):
-            self.solver, shared, probes = shared, shared.posterior, shared.probes
+            self.solver, probes = shared, shared.probes
+            shared = shared.posterior
         n_fixed = self.formula.basis.size * bool(for_derivatives and self.formula.sizes)
         self.solution = Solution.of(model.working.x, local, model.design, shared, n_fixed, probes)
         self.weighted_residuals = model.weights * self.solution.residuals
