@@ -46,6 +46,13 @@ def simulated(seed: int, means: Means = normal_means, n_rows: int = 500, span: f
     return Task(np.column_stack([random.normal(mu, sigma), sigma]), mu)
 
 
+def lognormal_sigma(seed: int) -> Task:
+    """Simulate 300 rows, of which a few imprecise ones hold most of the raw error."""
+    random = np.random.default_rng(seed)
+    mu, sigma = normal_means(random, 300), random.lognormal(0, 1, 300)
+    return Task(np.column_stack([random.normal(mu, sigma), sigma]), mu)
+
+
 def rounded(seed: int, every: int) -> Task:
     task = simulated(seed)
     task.X[::every, 0] = task.X[::every, 0].round()
@@ -108,6 +115,7 @@ def group_means(seed: int, package: str, item: str, by: str, values: str) -> Tas
 SIMULATED: dict[str, Callable[[int], Task]] = {
     "Normal means": simulated,
     "50 rows": partial(simulated, n_rows=50),
+    "25 rows": partial(simulated, n_rows=25),
     "Two points": partial(simulated, means=lambda random, n: 3.0 * random.integers(2, size=n)),
     "Two far points": partial(
         simulated, means=lambda random, n: 8.0 * random.integers(2, size=n), span=10
@@ -118,6 +126,7 @@ SIMULATED: dict[str, Callable[[int], Task]] = {
     ),
     "Heavy tails": partial(simulated, means=lambda random, n: random.standard_t(3, n)),
     "Sigma over two orders": partial(simulated, span=100),
+    "Lognormal sigma": lognormal_sigma,
     "Rounded": partial(rounded, every=1),
     "Half of them rounded": partial(rounded, every=2),
     "Each row twice": each_row_twice,

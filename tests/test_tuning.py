@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_ebshrink as eb
 from benchmarks import counts, tuning
+from benchmarks.common import quietly
 from benchmarks.tuning_tables import Task
 from sklearn_ebshrink.metrics import sure, sure_scorer
 
@@ -39,6 +40,19 @@ def test_a_search_keeps_a_kernel_that_falls_gently_between_two_modes():
     check_picks([tuning.errors(s, "`PooledTweedie`", "Two far points", ["Grid"]) for s in range(4)])
 
 
+def test_no_search_on_25_rows_ends_worse_than_raw():
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        mu, sigma = random.normal(size=25), random.uniform(0.5, 1.5, 25)
+        task = Task(np.column_stack([random.normal(mu, sigma), sigma]), mu)
+        best, _, picked = quietly(tuning.METHODS["`NEST`"].errors, task, ["Grid"])
+        assert picked < 1 or best > 1, seed
+
+
+def test_a_search_where_a_few_rows_hold_most_of_the_error():
+    check_picks([tuning.errors(seed, "`NEST`", "Lognormal sigma", ["Grid"]) for seed in range(12)])
+
+
 def test_plain_sure_is_what_misleads_a_search():
     errors = tuning.errors(0, "`PooledTweedie`", "Each row twice", ["Grid", "Grid, plain SURE"])
     assert errors[2] < 1 < errors[3]
@@ -62,13 +76,13 @@ def test_the_score_of_a_rule_that_never_falls_is_sure(model):
     assert model.score(X[400:]) == pytest.approx(sure_scorer(model, X[400:]))
 
 
-def test_the_score_of_a_narrow_kernel_mirrors_steep_falls():
+def test_the_score_of_a_narrow_kernel_takes_the_absolute_slope():
     X, _ = sample(400)
     model, (x, sigma) = eb.PooledTweedie(0.05).fit(X[:200]), X[200:].T
     below, at, above = (model.predict(np.c_[x + step, sigma]) for step in (-1e-6, 0, 1e-6))
     slope = (above - below) / 2e-6
     assert (slope < -1).any()
-    expected = np.mean((at - x) ** 2 + sigma**2 * (2 * np.where(slope < -1, -2 - slope, slope) - 1))
+    expected = np.mean((at - x) ** 2 + sigma**2 * (2 * np.abs(slope) - 1))
     assert -model.score(X[200:]) == pytest.approx(expected, rel=1e-4)
 
 

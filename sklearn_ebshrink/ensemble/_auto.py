@@ -68,7 +68,7 @@ class AutoShrinker(BaseStack):
         the weights were chosen on the same folds. It is NaN if sigma fails a check of the noise
         model, or if the estimate is negative, as it can be by chance when the true error is small.
         Rows whose sigma is over three times the spread of `x` count for less, here and above.
-        Like :meth:`score`, both are upper bounds for a candidate that falls steeply as `x` rises.
+        Like :meth:`score`, both are upper bounds for a candidate that falls as `x` rises.
     error_reduction_ : float
         The estimated share of the squared error of raw `x` that is removed. NaN with `risk_`.
     %(diagnostics_attribute)s

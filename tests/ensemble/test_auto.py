@@ -24,7 +24,7 @@ def held_out(X):
         for index, candidate in enumerate(CANDIDATES):
             fitted = clone(candidate).fit(X[train])
             shifts[index, test] = fitted.predict(X[test]) - X[test, 0]
-            rest = shifts[index, test] ** 2 - 3 * X[test, 1] ** 2
+            rest = shifts[index, test] ** 2 - X[test, 1] ** 2
             risks[index, test] = rest + np.abs(sure(fitted, X[test]) - rest)
     return shifts, risks
 

@@ -74,13 +74,13 @@ Loss = Callable[[Any, Rows], Losses]
 
 
 def estimate_slope(shift_slope: Array, upper_bound: bool) -> Array:
-    """Return the derivative in `x` of ``x + shift``. An `upper_bound` mirrors it at minus one.
+    """Return the derivative in `x` of ``x + shift``, or for an `upper_bound` its absolute value.
 
     SURE rewards a rule for falling as `x` rises, and a narrow kernel falls without limit at tied
     or close rows. No Bayes rule for normal noise ever falls, so the bound is SURE for all of those.
-    Good kernel rules do fall gently, and a mirror at zero would favour kernels that are too wide.
+    A milder charge for gentle falls lets more searches on small tables end worse than raw.
     """
-    return np.abs(2 + shift_slope) - 1 if upper_bound else 1 + shift_slope
+    return np.abs(1 + shift_slope) if upper_bound else 1 + shift_slope
 
 
 def stein_risk(sigma: Array, shift: Array, slope: Array, upper_bound: bool = False) -> Array:

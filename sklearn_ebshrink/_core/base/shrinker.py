@@ -220,11 +220,11 @@ class BaseShrinker(ColumnEstimator):
         return self._map_blocks(self._means, rows)
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
-        """Return minus the mean squared error, as estimated by SURE with a limit on the slope.
+        """Return minus the mean squared error, as estimated by SURE with the absolute slope.
 
-        For a rule that never falls faster than `x` rises, that is SURE, which is unbiased on rows
-        that :meth:`fit` has not seen. For any other it is an upper bound, so a search cannot win by
-        a wild rule. :func:`metrics.sure_scorer` is plain SURE. On the training rows both are
+        For a rule that never falls as `x` rises, that is SURE, which is unbiased on rows that
+        :meth:`fit` has not seen. For any other it is an upper bound, so a search cannot win by a
+        wild rule. :func:`metrics.sure_scorer` is plain SURE. On the training rows both are
         optimistic, because the rule has adapted to their noise. If the training `x` were
         rounded or came from counts, both are approximate.
 
