@@ -467,7 +467,13 @@ def test_one_row_with_a_lower_limit_does_not_bound_the_others(limit, lower):
 
 
 @pytest.mark.parametrize(
-    ("written", "message"), [(["<0.05", ">0.05"], "only limits"), (["<0,001", "0.2"], "'<0,001'")]
+    ("written", "message"),
+    [
+        (["<0.05", ">0.05"], "only limits"),
+        (["<0.05", None], "only limits"),
+        (["<0.05", "<0.05"], "only limits"),
+        (["<0,001", "0.2"], "'<0,001'"),
+    ],
 )
 def test_p_values_that_give_no_standard_error(written, message):
     with pytest.raises(ValueError, match=message):

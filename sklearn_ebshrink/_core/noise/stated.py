@@ -105,7 +105,7 @@ class StatedError(Stored):
         # A p-value between two limits is no exact one, but it tells the size of sigma.
         is_known = ~is_open | ((sigma > 0) & (most_sigma <= _LARGEST_RANGE * least_sigma))
         known = sigma[is_known & np.isfinite(sigma)]
-        if kind == "p_value" and not len(known) and (columns[2] == OVER).any():
+        if kind == "p_value" and not len(known) and (columns[2] != EXACT).any():
             raise ValueError(
                 'The p-values are only limits, such as "<0.05" and ">0.05", which give no standard '
                 "error. Exact p-values, confidence limits or standard errors are needed."
