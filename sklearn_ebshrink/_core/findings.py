@@ -286,6 +286,11 @@ _WORDING = {
         "Times without one are read as UTC, which shifts them, and makes new labels of them.",
         "Give the column the same zone in both.",
     ),
+    "other_labels": (
+        "{columns} holds {instead}, but held {other} in fit.",
+        "So its labels are all unseen, and get the overall mean.",
+        "Convert it in the same way.",
+    ),
     "numbers_as_labels": (
         "{columns} holds numbers as text, beside {value!r} in row {row}.",
         "It is read as labels, so their order is lost.",

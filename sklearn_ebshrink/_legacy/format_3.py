@@ -15,6 +15,7 @@ from .._stored import rebuilt
 from ..counts import CountRule
 from ..noise._shared_variance import SharedVariance
 from .around import FormerCenteredCounts, FormerRelated
+from .categories import FormerCategories
 from .effects import FormerEffects
 
 State = dict[str, object]
@@ -87,6 +88,7 @@ _CHANGES: dict[str, Callable[[State], State]] = {
     "NormalGuess": _normal_guess,
     "ControlRule": _control_rule,
     "Roles": lambda state: state | {"clocks": {}},
+    "ShrinkageEncoder": lambda state: state | {"_former": FormerCategories()},
     "BaseShrinker": _with_plain_score,
     "ExponentialFamilyNEST": _with_plain_score,
     "TableShrinker": _table_shrinker,

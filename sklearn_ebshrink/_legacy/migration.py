@@ -15,7 +15,7 @@ from ..counts._families import FAMILIES, Family
 from .summaries import Former
 
 _PACKAGE = "sklearn_ebshrink"
-# Where the class of each name in format 2 is today, and the classes that a migrated fit holds.
+# Where the class of each name in format 2 is today, and of those that a migrated fit holds.
 # Edit a module freely, but never a name.
 FORMAT_2_MODULES = {
     "_core.base.rule": "RescaledRule",
@@ -57,6 +57,7 @@ FORMAT_2_MODULES = {
     "ensemble._cross_fit": "HashedFolds CrossFit",
     "ensemble._regressor": "RegressorShrinker",
     "groups._encoder": "ShrinkageEncoder",
+    "_legacy.categories": "FormerCategories",
     "_legacy.levels": "Covariates LevelEffects",
     "groups._means": "GroupMeans",
     "kernel._base": "TweedieRule Limits",

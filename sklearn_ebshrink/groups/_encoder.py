@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
-from datetime import datetime
+from collections.abc import Sequence
 from functools import partial
 from itertools import product, zip_longest
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
-from sklearn.preprocessing import OrdinalEncoder
 from sklearn.utils import (
     Tags,
     check_array,
@@ -28,20 +24,17 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.base.estimator import TableTransformer, checked_weights
-from .._core.data.cells import number_distinct
-from .._core.data.labels import UNKNOWN, as_labels, look_up_labels, were_converted
-from .._core.data.native import as_array, is_foreign_to_numpy, read_values
+from .._core.data.labels import UNKNOWN, Clock, warn_of_a_changed_zone
 from .._core.noise.groups import GroupMoments
 from .._core.tuning.folds import check_splitter
 from .._core.utils.arrays import Array, Indices, with_nan_for_missing
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import in_threads, run_tasks
 from .._core.utils.parameters import check_flag, check_number, check_option, check_parallel, is_auto
+from ._categories import ordinal_encoder, read_label_columns
 from ._means import GroupMeans, GroupRule, shrink_groups
 
 _TARGET_TYPES = ("continuous", "binary", "multiclass")
-# The codes of an unseen category, and of NaN if it was seen.
-_UNSEEN, _MISSING = UNKNOWN, -2
 # What cv=None means in scikit-learn.
 _DEFAULT_FOLDS = 5
 # From this many categories with replicates on, the folds share the prior of all rows.
@@ -115,6 +108,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
     """
 
     _groups: list[GroupMeans]
+    _clocks: list[Clock | None]
     # Weights that are routed to a later step must not need a word about this one.
     __metadata_request__fit: ClassVar = {"sample_weight": False}
 
@@ -333,18 +327,27 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
         return codes, targets, weights
 
     def _codes(self, X: ArrayLike, *, reset: bool) -> Indices:
+        """Return each entry's position among its column's categories, which `reset` learns."""
+        if self._former:
+            return self._former.codes(self, X)
         try:
-            columns = [_distinct(column) for column in _columns(X)]
+            columns = read_label_columns(X)
             if reset and is_auto(self.categories):
-                fits = (_ordinal("auto").fit(values[:, np.newaxis]) for values, _ in columns)
-                self.categories_ = [fit.categories_[0] for fit in fits]
+                self.categories_ = [column.categories() for column in columns]
             elif reset:
-                self.categories_ = _ordinal(self.categories).fit(X).categories_
+                self.categories_ = ordinal_encoder(self.categories).fit(X).categories_
         except ValueError as error:
             raise ValueError(str(error).replace("OrdinalEncoder", type(self).__name__)) from error
         validate_data(self, X, reset=reset, skip_check_array=True)
-        pairs = zip(columns, self.categories_, strict=True)
-        return np.column_stack([_positions(values, known)[rows] for (values, rows), known in pairs])
+        if reset:
+            self._clocks = [column.clock for column in columns]
+        codes, names = [], list(getattr(self, "feature_names_in_", []))
+        for position, (column, known) in enumerate(zip(columns, self.categories_, strict=True)):
+            codes.append(column.codes(known))
+            warn_of_a_changed_zone(self._clocks[position], column.clock, position, names)
+            if (codes[-1] == UNKNOWN).any():
+                column.check_kind(codes[-1], known, position, names)
+        return np.column_stack(codes)
 
     def _read_targets(self, y: ArrayLike) -> Array:
         entries = np.asarray(with_nan_for_missing(y))
@@ -426,91 +429,6 @@ def _checked_weights(given: ArrayLike, rows: np.ndarray) -> Array:
     if not weights.any():
         raise ValueError("sample_weight is zero in all rows, or in all that a fold is fitted on.")
     return weights
-
-
-def _ordinal(categories: Any) -> OrdinalEncoder:
-    return OrdinalEncoder(
-        categories=categories,
-        dtype=np.intp,
-        handle_unknown="use_encoded_value",
-        unknown_value=_UNSEEN,
-        encoded_missing_value=_MISSING,
-    ).set_output(transform="default")
-
-
-def _columns(X: Any) -> list[np.ndarray]:
-    """Each in its own type, as scikit-learn's encoders read them."""
-    read = partial(check_array, dtype=None, ensure_all_finite="allow-nan")
-    is_pandas = hasattr(X, "iloc") and X.ndim == 2
-    own = [X.iloc[:, j] for j in range(X.shape[1])] if is_pandas else _columns_of_frame(X)
-    if own:
-        arrays = (as_array(read_values(c)) if is_foreign_to_numpy(c) else c for c in own)
-        return [read(array, ensure_2d=False) for array in arrays]
-    table = read(X)
-    is_text = table.dtype.kind == "U" and not hasattr(X, "dtype")
-    return list((read(X, dtype=object) if is_text else table).T)
-
-
-def _columns_of_frame(X: object) -> list[object]:
-    """Return the columns of a polars or pyarrow table, and none for any other input."""
-    if nw.dependencies.is_polars_dataframe(X):
-        return list(X.get_columns())
-    return list(X.columns) if nw.dependencies.is_pyarrow_table(X) else []
-
-
-def _distinct(column: np.ndarray) -> tuple[np.ndarray, Indices]:
-    """Values, and each row's position among them. scikit-learn's encoders are slow on repeats."""
-    rows = np.arange(len(column))
-    if column.dtype.kind == "i" and (column == column.astype(np.int32)).all():
-        rows = number_distinct(column)
-    elif column.dtype == object:
-        with suppress(TypeError):  # scikit-learn says what is wrong with an unhashable value
-            position = {value: index for index, value in enumerate(dict.fromkeys(column))}
-            rows = np.fromiter(map(position.__getitem__, column), np.intp, len(column))
-    values = np.empty(rows.max() + 1, column.dtype)
-    values[rows] = column
-    return values, rows
-
-
-def _positions(column: np.ndarray, known: np.ndarray) -> Indices:
-    """Return each value's position among the `known` categories, or `_UNSEEN`."""
-    if column.dtype.kind in "mM" and known.dtype.kind in "iuf":  # as beside numbers in one array
-        column = np.where(np.isnat(column), np.nan, column.astype(np.int64))
-    kinds = {column.dtype.kind, known.dtype.kind}
-    if kinds <= set("biuf"):
-        # No encoder is kept, since that would tie a pickle to scikit-learn's version.
-        codes = _ordinal("auto").fit(known[:, np.newaxis]).transform(column[:, np.newaxis])[:, 0]
-        return np.where(codes == _MISSING, len(known) - 1, codes)  # NaN comes last
-    values, categories = (as_labels(each) for each in (column, known))
-    try:
-        codes = look_up_labels(values, {label: code for code, label in enumerate(categories)})
-    except TypeError as error:
-        raise TypeError(f"Each argument must be a string or a number; got {error}.") from error
-    if not len(unseen := np.flatnonzero(codes == _UNSEEN)):
-        return codes
-    # NaN comes last, and stands for any missing value that is no category of its own.
-    if categories[-1] is not None and _is_missing(categories[-1]):
-        codes[[index for index in unseen if _is_missing(values[index])]] = len(categories) - 1
-    fitted, given = (
-        [each for each in side if not _is_missing(each)] for side in (categories, values)
-    )
-    if np.sum(codes != _UNSEEN) <= len(values) - len(given) and (
-        were_converted(fitted, given) or _differ_in_having_zones(fitted, given)
-    ):
-        raise ValueError(
-            f"A column holds {given[0]!r}, but held labels such as {fitted[0]!r} in fit. Convert "
-            "it in the same way."
-        )
-    return codes
-
-
-def _is_missing(label: Hashable) -> bool:
-    return label is None or str(label == label) != "True"  # pandas' NA has no truth value
-
-
-def _differ_in_having_zones(fitted: list[Hashable], given: list[Hashable]) -> bool:
-    dates = [label for label in fitted[:1] + given[:1] if isinstance(label, datetime)]
-    return len({date.tzinfo is None for date in dates}) == 2
 
 
 def _look_up(codes: Indices, encodings: list[Array], means: Array) -> Array:

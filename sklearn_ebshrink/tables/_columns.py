@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Number
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from .._core.data.labels import (
     MONTH_NAME,
     UNKNOWN,
     YEAR,
+    Clock,
     as_labels,
     as_time,
     as_utc_time,
+    clock_of,
     is_iso_time,
     is_written_date,
     look_up_labels,
@@ -30,9 +32,6 @@ from .._core.data.labels import (
 from .._core.data.native import Values, read_values
 from .._core.noise.p_values import split_signs
 from .._core.utils.arrays import Array, Indices, Mask
-
-# What a column's times count from. Dates in UTC agree with both those with and without a zone.
-Clock = Literal["durations", "dates", "dates in UTC", "dates with a time zone"]
 
 _ONE_DAY = np.timedelta64(1, "D")
 # Thousands are also set apart by spaces and apostrophes, and a debt by brackets.
@@ -45,7 +44,6 @@ _QUANTITY_MARK = re.compile(rf"[%,$€£¥\u2212]|^[^.]*\.\d[^.]*$|^\W*{_GROUPS}
 NO_NUMBER = re.compile(r"[\W_]*|#?n[/.]?a\.?|nan|null|none|missing", re.IGNORECASE)
 # A text column is one of numbers if this share of its rows read as such. The rest may be "n/a".
 _WRITTEN_SHARE = 0.5
-_UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "tzutc()")
 _DATES_FIX = "Convert the column to dates, with NaT or null for those that are missing."
 _LABELS_HINT = " If they are labels, give the column a categorical type."
 # Months, quarters and weeks, as in "2020-01", "Jan 2020", "2020Q1" and "2020-W05".
@@ -86,12 +84,8 @@ class Column(Values):
         """What the column's times count from, or None if it holds none."""
         if not (len(self.present) and self.holds_times):
             return None
-        first = next(filter(lambda time: time is not None, map(as_time, self.present)), None)
-        if not isinstance(first, datetime.datetime):
-            return None if first is None else "durations"
-        if (zone := self.zone or first.tzinfo) is None:
-            return "dates"
-        return "dates in UTC" if str(zone) in _UTC_NAMES else "dates with a time zone"
+        clocks = (clock_of(label, self.zone) for label in self.present)
+        return next(filter(None, clocks), None)
 
     @property
     def holds_labels(self) -> bool:
@@ -101,9 +95,16 @@ class Column(Values):
         return not (is_numeric or self.holds_times or self.missing.all())
 
     def numbers(self) -> Array:
-        """NaN where missing."""
+        """Return what :meth:`measurements` does, but for Arrow's periods the numbers behind them.
+
+        A fit may have seen those numbers, as a covariate or a time.
+        """
         if self.holds_times and self.is_from_arrow:
             return self._spread(np.array([float(each.ordinal) for each in self.present]), np.nan)
+        return self.measurements()
+
+    def measurements(self) -> Array:
+        """Return the values as floats, with NaN where missing. Text and times are an error."""
         if self.holds_times:
             self._fail(0, "a date or time", "Name a column of numbers.")
         try:
@@ -114,7 +115,7 @@ class Column(Values):
     def p_values(self) -> tuple[Array, Array]:
         """Return the numbers, and the side of each on which a text such as "<0.001" puts it."""
         bare, sides = split_signs(self.present)
-        return replace(self, present=bare).numbers(), self._spread(sides, 0)
+        return replace(self, present=bare).measurements(), self._spread(sides, 0)
 
     def days(self) -> Array:
         times = self.present

@@ -42,7 +42,9 @@ class Groups:
         columns = read_columns(table, [*roles.numeric_columns, *adjusters])
         roles.check_clocks(read_columns(table, list(roles.clocks)) if roles.clocks else {})
         values, weights, unit_weights, terms = _terms(roles, columns)
-        numbers = np.column_stack([values, *(columns[name].quantities() for name in adjusters)])
+        numbers = np.column_stack(
+            [values, *(_adjuster(columns[name], roles) for name in adjusters)]
+        )
         keys, group = distinct_rows(table, roles, len(values), roles.raters)
         needed = [
             *numbers.T,
@@ -93,6 +95,12 @@ class Groups:
         return np.column_stack(
             rescaled(self.sums["counts"], self.weighted.count, self.moments.count)
         )
+
+
+def _adjuster(column: Column, roles: Roles) -> Array:
+    """Return an `adjust` column's quantities. A fit may have seen Arrow's periods as numbers."""
+    were_numbers = column.is_from_arrow and column.name not in roles.clocks
+    return column.numbers() if were_numbers else column.quantities()
 
 
 def _terms(

@@ -10,15 +10,16 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .._core.data.labels import Clock, warn_of_a_changed_zone
 from .._core.data.table import MIN_ROWS
-from .._core.findings import Finding, Terms, in_terms
+from .._core.findings import Terms, in_terms
 from .._core.noise.groups import snapped
 from .._core.noise.stated import NO_RATIO, StatedError, contradictions
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import check_number, check_option, checked_range
 from .._stored import Stored
 from ..counts import Hidden
-from ._columns import Clock, Column
+from ._columns import Column
 
 # The roles that state how precise an estimate is.
 _ERRORS = ("se", "variance", "sd", "interval", "margin", "p_value")
@@ -308,9 +309,9 @@ class Roles(Stored):
         """What turns one estimate's columns into `x` and sigma, and its two arguments."""
         role, names = self.error_role, (self.measured[entry], *self.error_names(entry))
         if role == "p_value":
-            given = np.array([columns[names[0]].numbers(), *columns[names[1]].p_values()])
+            given = np.array([columns[names[0]].measurements(), *columns[names[1]].p_values()])
         else:
-            given = np.array([columns[name].numbers() for name in names])
+            given = np.array([columns[name].measurements() for name in names])
         for line, bad, problem, fix in contradictions(role, "scale" in self, given):
             columns[names[line]].reject(bad, problem, fix)
         if role == "sd":
@@ -341,10 +342,8 @@ class Roles(Stored):
                     f"Column {name!r} holds {given}, but held {fitted} in fit. Convert it in the "
                     "same way."
                 )
-            if {fitted, given} == {"dates", "dates with a time zone"}:
-                with in_terms(Terms([f"column {name!r}"], self.named)):
-                    where = "this table" if given == "dates" else "the fitted table"
-                    Finding("time_zone", (0,), {"where": where}).warn()
+            with in_terms(Terms([f"column {name!r}"], self.named)):
+                warn_of_a_changed_zone(fitted, given, column=0)
 
     def counts(self, columns: Mapping[Any, Column]) -> tuple[Array, Array]:
         """As they stand, whatever the size of the sample."""
@@ -458,7 +457,7 @@ def _listed(role: str, given: Any) -> tuple[Any, ...]:
 
 
 def _read(role: str, column: Column) -> Array:
-    values = column.numbers()
+    values = column.measurements()
     if role != "values":
         column.reject(values < 0, "negative", f"Is it the right column for {role}=?")
     if role != "df":

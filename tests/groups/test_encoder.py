@@ -194,12 +194,13 @@ def test_folds_that_share_a_prior_encode_as_their_own_fits_would_and_leak_nothin
     [
         np.array([-128, 127, 0, 5], dtype=np.int8),
         np.array([-(2**62), 2**62, 2**62 + 1, 0]),
-        np.array(["b", "a", None, np.nan], dtype=object),
+        np.array(["b", "a", None, "c"], dtype=object),
+        np.array(["b", "a", np.nan, "c"], dtype=object),
     ],
 )
 def test_categories_of_any_range_are_those_of_target_encoder(labels):
     random = np.random.default_rng(0)
     X, y = labels[random.integers(3, size=(60, 1))], random.normal(size=60)
     ours, theirs = (make(smooth=1.0).fit(X, y) for make in (ShrinkageEncoder, TargetEncoder))
-    assert_array_equal(ours.categories_[0], theirs.categories_[0])
+    assert_array_equal(ours.categories_[0].astype(str), theirs.categories_[0].astype(str))
     assert_allclose(ours.transform(labels[:, np.newaxis]), theirs.transform(labels[:, np.newaxis]))

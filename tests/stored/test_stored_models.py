@@ -24,7 +24,17 @@ from sklearn_ebshrink._legacy import migration
 
 from ..helpers import label, sample
 from ..test_conformance import CHECKED, CHECKED_APART
-from .write import FOLDER, all_outputs, cases, fit, kept_rows, named_cases
+from .write import (
+    FOLDER,
+    all_outputs,
+    cases,
+    fit,
+    frame_cases,
+    frame_output,
+    frame_path,
+    kept_rows,
+    named_cases,
+)
 
 FILES = sorted(FOLDER.glob("format-*/*.pickle"))
 OLD_NAMES = set(" ".join(migration.FORMAT_2_MODULES.values()).split())
@@ -223,6 +233,17 @@ def test_intervals_whose_zone_was_stored_as_offsets():
     days = pd.Series(pd.date_range("2024-01-01", periods=120, freq="3D", tz="Europe/Berlin"))
     X, y = pd.cut(days, 6).to_frame("c"), np.arange(120) // 20 + np.cos(np.arange(120))
     assert_allclose(model.transform(X), clone(model).fit(X, y).transform(X), atol=0.02)
+
+
+@pytest.mark.parametrize("case", list(frame_cases()), ids=lambda case: case[0])
+def test_a_stored_model_reads_a_frame_as_its_fit_did(case):
+    name, fresh, X, y = case
+    record = pickle.loads(read(frame_path(FOLDER / "format-3", name)))
+    for model in (record["model"], pickle.loads(pickle.dumps(record["model"]))):
+        assert_same(frame_output(model, X), record["output"])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert_same(frame_output(model.fit(X, y), X), frame_output(fresh.fit(X, y), X))
+    assert b"Former" not in pickle.dumps(model)
 
 
 def test_labels_pass_through_skops():

@@ -3,6 +3,7 @@
 Existing files are never replaced. They stand for what users have stored.
 """
 
+import datetime
 import pickle
 import pickletools
 import re
@@ -10,6 +11,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 from scipy import special, stats
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
@@ -216,6 +220,61 @@ def related_cases():
         yield f"table with {name}", eb.TableShrinker(**roles), table
 
 
+def frame_cases():
+    """Fits to polars and pyarrow tables whose times format 3 took for numbers.
+
+    Each table is made anew by the tests, as a stored one would depend on its library's version.
+    """
+    level = np.arange(120) % 4
+    y = np.random.default_rng(0).normal(level)
+    instants = np.datetime64("2024-01-01", "ns") + level.astype("m8[D]")
+    months = pd.Series(pd.period_range("2020-01", periods=4, freq="M")[level])
+    categories = months.astype("category").mask(level == 2)
+    tables = {
+        "polars nanoseconds and text": pl.DataFrame({"t": instants, "s": list("uv") * 60}),
+        "Arrow nanoseconds and text": pa.table({"t": instants, "s": list("uv") * 60}),
+        "polars times of day and integers": pl.DataFrame(
+            {"t": [datetime.time(hour) for hour in level], "k": level % 2}
+        ),
+        "polars durations and integers": pl.DataFrame(
+            {"t": [datetime.timedelta(int(n)) if n else None for n in level], "k": level % 2}
+        ),
+        "Arrow durations and integers": pa.table({"t": level.astype("m8[s]"), "k": level % 2}),
+        "Arrow categories of periods": pa.table(categories.to_frame("t")),
+    }
+    for name, X in tables.items():
+        yield f"encoder of {name}".lower(), eb.ShrinkageEncoder(), X, y
+    unit = np.arange(120) // 5
+    table = pd.DataFrame({"x": y, "s": 1.0, "t": categories, "m": months, "u": unit, "v": y + unit})
+    for name, roles in {
+        "time": {"estimate": "x", "se": "s", "time": "t"},
+        "a covariate": {"estimate": "x", "se": "s", "covariates": "m"},
+        "an adjuster": {"values": "v", "by": "u", "adjust": "m"},
+    }.items():
+        yield (
+            f"table with arrow periods as {name}",
+            eb.TableShrinker(**roles),
+            pa.table(table),
+            None,
+        )
+
+
+def frame_output(model, X):
+    return model.predict(X) if isinstance(model, eb.TableShrinker) else model.transform(X)
+
+
+def frame_path(folder, name):
+    return folder / "frames" / f"{name.replace(' ', '-')}.pickle"
+
+
+def write_frame_cases(folder):
+    for name, model, X, y in frame_cases():
+        if not (path := frame_path(folder, name)).exists():
+            path.parent.mkdir(exist_ok=True)
+            record = {"model": model.fit(X, y), "output": frame_output(model, X)}
+            path.write_bytes(pickle.dumps(record, protocol=4))
+
+
 def write_named_cases(folder):
     for name, model, X in named_cases():
         path = folder / f"{'-'.join(re.findall(r'[a-z]+', name))}.pickle"
@@ -240,7 +299,8 @@ def main():
     folder = FOLDER / f"format-{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     write_named_cases(folder)
-    known = set().union(*(layout(path.read_bytes()) for path in folder.iterdir()))
+    write_frame_cases(folder)
+    known = set().union(*(layout(path.read_bytes()) for path in folder.glob("*.pickle")))
     for model, X in cases():
         fitted = fit(model, X)
         rows = kept_rows(fitted, X)

@@ -4,6 +4,7 @@ import datetime
 import io
 import pickle
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -97,9 +98,13 @@ def test_any_label_in_any_frame_forms_the_same_groups(kind):
         assert_allclose(np.asarray(result["raw"]), pd.Series(FITTED).groupby(LEVEL).mean())
 
 
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize("kind", LABELS)
-def test_the_encoder_knows_any_label_again(kind):
+def test_the_encoder_knows_any_label_again(kind, has_missing):
     table = table_of(FITTED, LABELS[kind])[["label"]]
+    if has_missing:  # Arrow takes missing intervals only if their ends are floats
+        table = table.astype("interval[float64]") if kind == "intervals" else table
+        table = table.mask(LEVEL[:, None] == 3)
     frames = [each for each in frames_of(table) if not isinstance(each, dict)]
     expected = eb.ShrinkageEncoder(smooth=1.0).fit(LEVEL[:, None], FITTED).transform(LEVEL[:, None])
     for first in frames:
@@ -188,14 +193,83 @@ def test_the_encoder_reads_each_column_in_its_own_type(convert):
         assert_allclose(encoder.transform(convert(frame)), encoder.transform(frame))
 
 
+def column_of(labels):
+    return pd.DataFrame({"g": labels})
+
+
+NAIVE_DAYS, SPANS = SIX_DAYS.tz_localize(None), SIX_DAYS - SIX_DAYS[0]
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given", "message"),
+    [
+        (NAIVE_DAYS, SPANS, "durations, but held dates"),
+        (SIX_DAYS, SPANS, "durations, but held dates"),
+        (NAIVE_DAYS, SIX, "numbers, but held dates"),
+        (SIX, NAIVE_DAYS, "dates, but held numbers"),
+        (SIX, SPANS, "durations, but held numbers"),
+        (SPANS, NAIVE_DAYS, "dates, but held durations"),
+    ],
+)
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.table])
+def test_the_encoder_refuses_times_in_place_of_another_kind(fitted, given, message, convert):
+    encoder = eb.ShrinkageEncoder().fit(column_of(fitted), TARGET)
+    with pytest.raises(ValueError, match=rf"column 0 \('g'\) holds {message}"):
+        encoder.transform(convert(column_of(given)))
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given", "message"),
+    [
+        (SIX, SIX.astype(str), "text, but held numbers"),
+        (SIX.astype(str), SIX, "numbers, but held text"),
+        (SIX, NAIVE_DAYS.date, "dates, but held numbers"),
+        (NAIVE_DAYS, NAIVE_DAYS.strftime("%m/%d/%Y"), "text, but held dates"),
+    ],
+)
+def test_the_encoder_warns_of_other_labels_that_were_converted(fitted, given, message):
+    encoder = eb.ShrinkageEncoder().fit(column_of(fitted), TARGET)
+    with pytest.warns(NoiseModelWarning, match=message):
+        assert_allclose(encoder.transform(column_of(given)), TARGET.mean())
+
+
+TWO_FRAMES = list(product([pd.DataFrame, pl.from_pandas, pa.table], repeat=2))
+
+
+@pytest.mark.parametrize(("first", "later"), TWO_FRAMES)
+def test_the_encoder_warns_of_a_zone_that_was_lost_or_gained(first, later):
+    hours = pd.date_range("2024-01-01", periods=6, freq="h", tz="Europe/Berlin")[SIX]
+    zoned, naive = column_of(hours), column_of(hours.tz_localize(None))
+    for fitted, given, where in [(zoned, naive, "this"), (naive, zoned, "the fitted")]:
+        encoder = reopened(eb.ShrinkageEncoder().fit(first(fitted), TARGET))
+        with pytest.warns(NoiseModelWarning, match=f"'g'. has no time zone in {where} table"):
+            encoder.transform(later(given))
+
+
+@pytest.mark.parametrize(("first", "later"), TWO_FRAMES)
 @pytest.mark.parametrize(
     ("fitted", "given"),
-    [(SIX, SIX.astype(str)), (SIX.astype(str), SIX), (SIX_DAYS, SIX_DAYS.tz_localize(None))],
+    [(SIX_DAYS, SIX_DAYS), (NAIVE_DAYS.tz_localize("UTC"), NAIVE_DAYS)],
+    ids=["one zone", "UTC and none"],
 )
-def test_the_encoder_refuses_labels_that_were_converted(fitted, given):
-    encoder = eb.ShrinkageEncoder().fit(pd.DataFrame({"g": fitted}), TARGET)
-    with pytest.raises(ValueError, match="in the same way"):
-        encoder.transform(pd.DataFrame({"g": given}))
+def test_dates_that_are_all_unseen_get_the_overall_mean(first, later, fitted, given):
+    encoder = eb.ShrinkageEncoder().fit(first(column_of(fitted)), TARGET)
+    encoded = encoder.transform(later(column_of(given + pd.Timedelta(days=30))))
+    assert_allclose(encoded, TARGET.mean())
+
+
+def test_a_null_in_an_arrow_dictionary_is_a_category_of_its_own():
+    texts = pa.array([[*"abcde", None][level] for level in SIX])
+    expected = eb.ShrinkageEncoder().fit(SIX[:, None], TARGET).transform(SIX[:, None])
+    table = pa.table({"g": texts.dictionary_encode()})
+    for frame in (table, table.to_batches()[0], table.to_pandas(types_mapper=pd.ArrowDtype)):
+        assert_allclose(eb.ShrinkageEncoder().fit(frame, TARGET).transform(frame), expected)
+
+
+def test_none_and_nan_stay_apart_if_the_fit_had_both():
+    labels = np.array([*"abcd", None, np.nan], dtype=object)[SIX, None]
+    expected = eb.ShrinkageEncoder().fit(SIX[:, None], TARGET).transform(SIX[:, None])
+    assert_allclose(eb.ShrinkageEncoder().fit(labels, TARGET).transform(labels), expected)
 
 
 def test_the_encoder_knows_nanoseconds_and_missing_whole_numbers():
@@ -213,11 +287,32 @@ def test_a_quarter_is_not_its_first_month():
     assert_allclose(encoder.transform(table.assign(g=table.g.dt.asfreq("Q"))), encoder.target_mean_)
 
 
-@pytest.mark.parametrize("role", ["groups", "covariates", "time"])
+@pytest.mark.parametrize("role", ["groups", "covariates", "time", "adjust"])
 def test_a_fit_to_the_numbers_behind_arrow_periods_takes_the_periods(role):
     months = pd.period_range("2020-01", periods=6, freq="M")[SIX]
-    table = pd.DataFrame({"x": TARGET, "se": 1.0, "g": months})
+    table = pd.DataFrame({"x": TARGET, "se": 1.0, "g": months, "unit": np.arange(120) // 5})
+    roles = {"values": "x", "by": "unit"} if role == "adjust" else {"estimate": "x", "se": "se"}
+    table["x"] += table.unit * (role == "adjust")
     numbered = table.assign(g=months.asi8)
     with warnings.catch_warnings(action="ignore"):  # that the numbers may be labels
-        model = eb.TableShrinker(estimate="x", se="se", **{role: "g"}).fit(numbered)
-    assert_allclose(model.predict(pa.table(table)), model.predict(numbered))
+        model = eb.TableShrinker(**roles, **{role: "g"}).fit(numbered)
+    for periods in (table, table.astype({"g": "category"})):
+        assert_allclose(model.predict(pa.table(periods)), model.predict(numbered))
+
+
+@pytest.mark.parametrize(
+    "roles",
+    [
+        {"estimate": "g", "se": "se"},
+        {"estimate": "x", "se": "g"},
+        {"estimate": "x", "p_value": "g"},
+        {"values": "g", "by": "se"},
+        {"events": "se", "exposure": "g"},
+    ],
+    ids=str,
+)
+def test_arrow_periods_are_no_measurements(roles):
+    months = pd.period_range("2020-01", periods=6, freq="M")[SIX]
+    table = pa.table(pd.DataFrame({"x": TARGET, "se": 1.0 + SIX, "g": months}))
+    with pytest.raises(ValueError, match="'g' has 2020-01 in row 0, which is a date or time"):
+        eb.shrink(table, **roles)

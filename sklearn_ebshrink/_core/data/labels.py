@@ -6,10 +6,11 @@ import datetime
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Number
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 
+from ..findings import Finding
 from ..utils.arrays import Indices
 
 DAY, MONTH, YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(1[89]|2[01])\d\d"
@@ -23,9 +24,12 @@ _WRITTEN_DATE = re.compile(
     rf"|{MONTH_NAME} {DAY},? {YEAR})( \d+:\d\d.*)?",
     re.IGNORECASE,
 )
+_UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "tzutc()")
 UNKNOWN = -1
 
 Time = datetime.datetime | datetime.timedelta
+# What a column's times count from. Dates in UTC agree with both those with and without a zone.
+Clock = Literal["durations", "dates", "dates in UTC", "dates with a time zone"]
 
 
 def is_iso_time(text: str) -> bool:
@@ -63,6 +67,41 @@ def as_utc_time(value: object) -> Time | None:
     if isinstance(time, datetime.datetime) and time.tzinfo is not None:
         return time.astimezone(datetime.UTC).replace(tzinfo=None)
     return time
+
+
+def clock_of(label: object, zone: str | None = None) -> Clock | None:
+    """Return what a time counts from, or None for any other label.
+
+    `zone` is that of the label's column, if the label itself has lost it.
+    """
+    time = None if isinstance(label, str) and not is_iso_time(label) else as_time(label)
+    if not isinstance(time, datetime.datetime):
+        return None if time is None else "durations"
+    if (own_zone := zone or time.tzinfo) is None:
+        return "dates"
+    return "dates in UTC" if str(own_zone) in _UTC_NAMES else "dates with a time zone"
+
+
+def warn_of_a_changed_zone(
+    fitted: Clock | None, given: Clock | None, column: int, names: Sequence[str] = ()
+) -> None:
+    """Warn if the dates of a column have lost or gained a time zone since the fit."""
+    if {fitted, given} == {"dates", "dates with a time zone"}:
+        where = "this table" if given == "dates" else "the fitted table"
+        Finding("time_zone", (column,), {"where": where}).warn(names=names)
+
+
+def kinds_of(label: object) -> set[str]:
+    """Return what a label can be taken for, in words. ISO text is both text and a time."""
+    kinds = {"text"} if isinstance(label, str) else set()
+    if clock := clock_of(label):
+        return kinds | {"durations" if clock == "durations" else "dates"}
+    return kinds or {"numbers" if isinstance(label, Number | np.bool_) else "other objects"}
+
+
+def is_missing(label: object) -> bool:
+    """Whether a label is None, NaN, NaT or NA."""
+    return label is None or str(label == label) != "True"  # pandas' NA has no truth value
 
 
 def as_labels(values: np.ndarray) -> list[Hashable]:

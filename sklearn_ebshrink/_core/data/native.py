@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 # The types in which pandas hands its periods and intervals to Arrow and polars.
 _PANDAS_EXTENSIONS = ("pandas.period", "pandas.interval")
 _WIDE_INTEGERS = ("Int128", "UInt128")
-_ARROW_LAYOUTS = ("string_view", "binary_view", "run_end_encoded")
+# NumPy would read a null in a dictionary as one of its categories.
+_ARROW_LAYOUTS = ("dictionary", "string_view", "binary_view", "run_end_encoded")
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +147,7 @@ def _read_dictionary(column: pa.ChunkedArray) -> Values:
         is_categorical=True,
         order=tuple(dict.fromkeys(order)),
         zone=categories.zone,
+        is_from_arrow=categories.is_from_arrow,
     )
 
 
