@@ -229,7 +229,9 @@ def frame_cases():
     y = np.random.default_rng(0).normal(level)
     instants = np.datetime64("2024-01-01", "ns") + level.astype("m8[D]")
     months = pd.Series(pd.period_range("2020-01", periods=4, freq="M")[level])
-    categories = months.astype("category").mask(level == 2)
+    categories = pa.DictionaryArray.from_arrays(
+        pa.array(level, mask=level == 2), pa.array(months[:4])
+    )
     tables = {
         "polars nanoseconds and text": pl.DataFrame({"t": instants, "s": list("uv") * 60}),
         "Arrow nanoseconds and text": pa.table({"t": instants, "s": list("uv") * 60}),
@@ -240,12 +242,19 @@ def frame_cases():
             {"t": [datetime.timedelta(int(n)) if n else None for n in level], "k": level % 2}
         ),
         "Arrow durations and integers": pa.table({"t": level.astype("m8[s]"), "k": level % 2}),
-        "Arrow categories of periods": pa.table(categories.to_frame("t")),
+        "Arrow categories of periods": pa.table({"t": categories}),
     }
     for name, X in tables.items():
         yield f"encoder of {name}".lower(), eb.ShrinkageEncoder(), X, y
     unit = np.arange(120) // 5
-    table = pd.DataFrame({"x": y, "s": 1.0, "t": categories, "m": months, "u": unit, "v": y + unit})
+    table = {
+        "x": y,
+        "s": np.ones(120),
+        "t": categories,
+        "m": pa.array(months),
+        "u": unit,
+        "v": y + unit,
+    }
     for name, roles in {
         "time": {"estimate": "x", "se": "s", "time": "t"},
         "a covariate": {"estimate": "x", "se": "s", "covariates": "m"},

@@ -4,6 +4,7 @@ import datetime
 import io
 import pickle
 import warnings
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -50,6 +51,7 @@ FRAMES = {
     "series": lambda table: dict(table.items()),
     "Arrow arrays": lambda table: {name: pa.array(column) for name, column in table.items()},
 }
+ARROW_FRAMES = {"pandas on Arrow", "pyarrow", "polars", "Arrow arrays"}
 
 
 def table_of(x, labels):
@@ -58,9 +60,18 @@ def table_of(x, labels):
 
 def frames_of(table):
     """Each kind that can hold these labels. Before version 2, polars loses pandas' own types."""
+    is_old = not hasattr(pl, "Extension")
     is_pandas_own = isinstance(table.label[0], pd.Period | pd.Interval)
-    lacks_polars = is_pandas_own and not hasattr(pl, "Extension")
-    return [make(table) for name, make in FRAMES.items() if not (name == "polars" and lacks_polars)]
+    # The libraries of that time also refuse some categories and intervals, or drop their zone.
+    refusals = (TypeError, pa.ArrowInvalid, pl.exceptions.ComputeError) if is_old else ()
+    loses_zone = table.label.dtype == "category" and getattr(table.label[0], "tzinfo", None)
+    lossy = {"polars"} if is_pandas_own else ARROW_FRAMES if loses_zone else set()
+    frames = []
+    for name, make in FRAMES.items():
+        if not (is_old and name in lossy):
+            with suppress(*refusals):
+                frames.append(make(table))
+    return frames
 
 
 def reopened(model):
@@ -296,8 +307,10 @@ def test_a_fit_to_the_numbers_behind_arrow_periods_takes_the_periods(role):
     numbered = table.assign(g=months.asi8)
     with warnings.catch_warnings(action="ignore"):  # that the numbers may be labels
         model = eb.TableShrinker(**roles, **{role: "g"}).fit(numbered)
-    for periods in (table, table.astype({"g": "category"})):
-        assert_allclose(model.predict(pa.table(periods)), model.predict(numbered))
+    plain = pa.table(table)
+    coded = pa.DictionaryArray.from_arrays(SIX, pa.array(months[:6]))
+    for periods in (plain, plain.drop(["g"]).append_column("g", coded)):
+        assert_allclose(model.predict(periods), model.predict(numbered))
 
 
 @pytest.mark.parametrize(
