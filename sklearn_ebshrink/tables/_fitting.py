@@ -34,6 +34,7 @@ from ._report import (
     describe_model,
     describe_relations,
     describe_rows,
+    describe_zeros,
 )
 from ._roles import Roles
 
@@ -98,8 +99,9 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Given, is_reused: boo
             if related and related.share
             else (fit.model, fit.X)
         )
+        zeros = describe_zeros(whole[0], whole[1], roles) if related else ""
         report = Report(
-            describe_model(shrinker, fit.reader),
+            describe_model(shrinker, fit.reader) + zeros,
             describe_error(whole[0], whole[1], roles.measured, is_in_doubt),
             describe_rows(fit.model, fit.reader, data, fit.X, n_rows),
             tuple(dict(warnings)),

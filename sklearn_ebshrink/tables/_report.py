@@ -166,6 +166,19 @@ def _shares(variances: dict[Any, float]) -> str:
     )
 
 
+def describe_zeros(model: Any, X: Array, roles: Roles) -> str:
+    """Say how many true values are taken to be exactly zero, or for ratios one, if enough are."""
+    if roles.form != "estimate" or len(roles.measured) > 1 or not has_posterior(model):
+        return ""
+    model, X = _sampled(model, X, _FEW_ROWS)
+    posterior = model.posterior(X)
+    chances = posterior._tails("t", 0.0)[:, 1][posterior.std() > 0]
+    if not len(chances) or chances.mean() < _LEAST_WEIGHT:
+        return ""
+    value = "one" if "scale" in roles else "zero"
+    return f" About {chances.mean():.0%} of the true values are taken to be exactly {value}."
+
+
 def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bool) -> str:
     if is_in_doubt:
         return "How much was removed cannot be told, because the noise model is in doubt."
@@ -193,11 +206,11 @@ def describe_error(model: Any, X: Array, names: tuple[Any, ...], is_in_doubt: bo
     return f"The share of squared error removed is probably {shares}, judged by {source}."
 
 
-def _sampled(model: Any, X: Array) -> tuple[Any, Array]:
+def _sampled(model: Any, X: Array, size: int = SUMMARY_ROWS) -> tuple[Any, Array]:
     """Return enough rows for a summary, and the model for those."""
-    if len(X) <= SUMMARY_ROWS:
+    if len(X) <= size:
         return model, X
-    rows = spaced_positions(len(X), SUMMARY_ROWS)
+    rows = spaced_positions(len(X), size)
     return model[rows] if isinstance(model, CenteredShrinker) else model, X[rows]
 
 

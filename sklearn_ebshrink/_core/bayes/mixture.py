@@ -23,7 +23,10 @@ _LEAST_COST = 4.0
 # Enough for tails as heavy as Cauchy's.
 _MAX_COMPONENTS = 16
 # Newton's method stops after this many steps, or when the log-likelihood would gain under this.
-_MAX_STEPS, _TOLERANCE = 60, 0.01
+_MAX_STEPS, _TOLERANCE = 400, 0.01
+# Along a ridge it expects more than it gains. So from this step on, it also stops if this many steps
+# in a row have gained no more than that on average.
+_PATIENT_STEPS, _WINDOW = 60, 10
 # After this many steps it gives up on a fit that this many more like the next would leave behind.
 _TRIAL_STEPS, _HOPE = 3, 3
 # A step changes no variance, and no odds, by more than this factor.
@@ -114,6 +117,7 @@ def _warn_if_short(fit: MixtureFit) -> None:
 def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
     """Newton's method, with the products of the scores as the information."""
     damping, (value, update) = _FIRST_DAMPING, _objective(evidence, prior)
+    values = []
     for n_steps in range(_MAX_STEPS + 1):
         sizes = _cell_weights(evidence, update).sum(axis=(1, 2))
         if not (kept := sizes >= min(_LEAST_ROWS, sizes[prior.has_zeros :].max())).all():
@@ -132,7 +136,12 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
         is_hopeless = score + _HOPE * gain < to_beat and (
             n_steps >= _TRIAL_STEPS or to_beat == np.inf
         )
-        if (has_converged := gain < _TOLERANCE or is_hopeless) or n_steps == _MAX_STEPS:
+        values.append(value)
+        has_stalled = (
+            n_steps >= _PATIENT_STEPS and value - values[-1 - _WINDOW] < _WINDOW * _TOLERANCE
+        )
+        has_converged = gain < _TOLERANCE or is_hopeless or has_stalled
+        if has_converged or n_steps == _MAX_STEPS:
             break
         new_value, new_update = _objective(evidence, moved := _moved(prior, step))
         if new_value > value:

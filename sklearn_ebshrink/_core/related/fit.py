@@ -19,7 +19,7 @@ from .memory import in_order
 from .model import MixedModel, ModelRows, Variances, WorkingRows
 from .observations import Observations
 from .positions import Positions
-from .relations import Field, Groups, Relation, SeriesPath
+from .relations import Field, Groups, Relation, SeriesPath, Slopes
 from .reml import Residuals, VarianceFit, fit_variances
 from .reweighting import Reweighting
 from .scores import Scores
@@ -86,7 +86,7 @@ class MixedFit(Stored):
             at,
             solved.working,
             np.exp(np.sum(directions[formula.variance_positions] ** 2, axis=1) / 2),
-            _spreads(model),
+            _spreads(fit.scores),
             tuple(solved.effects.values()),
             fit.n_free_parameters / len(model.rows),
         )
@@ -223,34 +223,39 @@ def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers
 
 def _for_new_rows(variances: Variances, rows: ModelRows) -> Variances:
     """Return the variances without those of rows whose label is missing, and with a new unit's factor."""
-    formula, added = rows.formula, list(variances.added)
+    formula, excess = rows.formula, list(variances.excess)
     for relation in formula.local:
         index = formula.relations.index(relation)
-        added[index] = added[index][: rows.at.label(relation.column).max() + 1]
+        excess[index] = excess[index][: rows.at.label(relation.column).max() + 1]
     if not len(variances.factors):
-        return replace(variances, added=tuple(added))
+        return replace(variances, excess=tuple(excess))
     is_present = np.bincount(rows.units) > 0
     usual = float(variances.factors[is_present].mean())
     factors = np.where(is_present, variances.factors, usual)[
         : rows.at.label(formula.unit).max() + 1
     ]
-    return replace(variances, added=tuple(added), factors=factors, usual_factor=usual)
+    return replace(variances, excess=tuple(excess), factors=factors, usual_factor=usual)
 
 
-def _spreads(model: MixedModel) -> dict[Hashable, float]:
+def _spreads(scores: Scores) -> dict[Hashable, float]:
     """Return the variance that each named relation gives the rows, and last that of their own parts."""
-    spreads: dict[Hashable, float] = {}
+    model, spreads = scores.model, dict[Hashable, float]()
     for relation in model.formula.relations:
         if relation.name is not None:
             is_inner = relation not in model.formula.shared and not isinstance(relation, Groups)
             scale = model.inner_scale if is_inner else model.outer_scale
             variance = model.variance_of[relation] * np.mean(scale**2)
-            spreads[relation.name] = float(variance * _share_within_table(model, relation))
+            spreads[relation.name] = float(variance * _share_within_table(scores, relation))
     return spreads | {OWN: float(model.own.mean())}
 
 
-def _share_within_table(model: MixedModel, relation: Relation) -> float:
+def _share_within_table(scores: Scores, relation: Relation) -> float:
     """Return the share of a relation's variance that is not in waves which move all rows alike."""
+    model, shared = scores.model, scores.solution.shared
+    if isinstance(relation, Slopes) and relation.column is None:  # one effect, which the rows show
+        place = model.columns_of[relation]
+        squares = np.sum(shared.means[place] ** 2) + np.sum(shared.root[place] ** 2)
+        return float(squares / model.variance_of[relation])
     if isinstance(relation, SeriesPath) and relation.column is None:
         times = np.nanquantile(
             model.rows.at.coordinates[:, 0] / relation.step, np.linspace(0, 1, _N_TIMES)

@@ -15,6 +15,7 @@ from ..regression.least_squares import Basis
 from ..utils.arrays import Array, Indices
 from .positions import Positions
 from .relations import (
+    Correlated,
     CovariateCurve,
     DenseRelation,
     Field,
@@ -37,6 +38,9 @@ _MAX_EXACT_EFFECTS, _MAX_EXACT_ENTRIES, _MAX_EXACT_WORK = 1500, 1e8, 4e9
 BOUNDARY_POWER, _TAIL_POWER, _CEILING = 0.25, 0.25, 100.0
 # The prior precision of a power of the size. A power of one makes a scale follow the standard error.
 _POWER_PRECISION = 4.0
+# A range starts at one step. From there it grows if the signal is slow, but one that started long
+# would not see a fast signal.
+_FIRST_LOG_RANGE = 0.0
 # Fewer distinct values of a covariate cannot show a curve.
 _LEAST_VALUES = 4
 # Sizes that differ by less than this are equal.
@@ -145,6 +149,9 @@ class Formula(Stored):
         """Return the parameters that share half of the table's variance evenly."""
         parameters = self._normal_prior()[0]
         parameters[self.variance_positions] = -np.log(2 * len(self.variance_positions))
+        for relation, slot in self.slots.items():
+            if isinstance(relation, Correlated):
+                parameters[slot.start + 1] = _FIRST_LOG_RANGE
         return parameters
 
     def prior_derivatives(self, parameters: Array) -> tuple[Array, Array]:

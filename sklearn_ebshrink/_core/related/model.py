@@ -46,8 +46,9 @@ class Variances(Stored):
 
     unit: float  # the table's variance, of which the parameters give multiples
     parameters: Array
-    # For each relation, what an outlying level adds to its variance. It may lack the last levels.
-    added: tuple[Array, ...]
+    # For each relation, by how many times an outlying level's variance exceeds the others'. It may
+    # lack the last levels.
+    excess: tuple[Array, ...]
     # The factor of each unit's inner variances, and that of a new unit's.
     factors: Array
     usual_factor: float = 1.0
@@ -163,7 +164,7 @@ class MixedModel:
         *values, own = variances.unit * np.exp(parameters[self.formula.variance_positions])
         self.variance_of = dict(zip(self.formula.relations, values, strict=True))
         self.shape_of = {each: parameters[slot][1:] for each, slot in self.formula.slots.items()}
-        self.added_of = dict(zip(self.formula.relations, variances.added, strict=True))
+        self.excess_of = dict(zip(self.formula.relations, variances.excess, strict=True))
         powers = parameters[self.formula.variance_positions[-1] + 1 :].reshape(2, -1)
         inner, self.outer_scale = (np.exp(rows.sizes @ each) for each in powers)
         factors = by_level(variances.factors, rows.units, variances.usual_factor)
@@ -188,9 +189,9 @@ class MixedModel:
             self.formula.local, self.rows.present, self.rows.loadings, strict=True
         ):
             scale = self.inner_scale if isinstance(relation, Slopes) else self.outer_scale
-            added = by_level(self.added_of[relation], present.levels, 0.0)
+            excess = by_level(self.excess_of[relation], present.levels, 0.0)
             terms.append(
-                Levels(present.of_row, scale * loading, self.variance_of[relation] + added)
+                Levels(present.of_row, scale * loading, self.variance_of[relation] * (1 + excess))
             )
         return terms
 
@@ -212,8 +213,8 @@ class MixedModel:
         result: dict[Relation, Array] = {}
         for each in self.formula.shared:
             result[each] = self.variance_of[each] * each.covariance(self.shape_of[each])
-            if isinstance(each, Groups) and len(self.added_of[each]):
-                result[each] += self.added_of[each]
+            if isinstance(each, Groups) and len(self.excess_of[each]):
+                result[each] *= 1 + self.excess_of[each]
         return result
 
     @cached

@@ -9,7 +9,8 @@ import numpy as np
 from ..findings import warn_of_limit
 from ..utils.arrays import Array
 from ..utils.progress import tick
-from .model import MixedModel, ModelRows
+from .formula import Formula
+from .model import MixedModel
 from .reweighting import Reweighting
 from .scores import Scores
 
@@ -21,9 +22,9 @@ _LEAST_GAIN, _LEAST_CHANGE, _BLUR = 1e-3, 5e-3, 5.0
 _LONGEST_STEP = 2.0
 # Outliers are sought for this many steps before they can inflate a variance.
 _FIRST_STEPS = 2
-# The share of a step that is taken falls by the first factor when steps turn back, and otherwise
-# recovers by the second.
-_SLOWING, _RECOVERY = 0.5, 1.2
+# The curvature that the steps have shown beyond the average information fades by this factor at each
+# step. One step can raise it by at most this factor.
+_FADING, _LARGEST_RISE = 0.8, 5.0
 # The average information is too small for a variance that is far too large. This share of its
 # slope makes up for that.
 _SLOPE_SHARE = 0.3
@@ -66,25 +67,22 @@ def fit_variances(
     """Find the posterior mode of the parameters, starting from those of `model`."""
     rows, blur = model.rows, 1.0 if model.formula.is_exact else _BLUR
     n_draws = int(np.clip(_DRAW_WORK / rows.design.n_entries, *_N_DRAWS))
-    shared, last_step, rate, dispersion = None, 0 * model.variances.parameters, 1.0, 0.0
+    shared, dispersion, newton = None, 0.0, Newton(rows.formula)
     for n_steps in range(_MAX_STEPS):
         tick(f"step {n_steps + 1} in fitting the variances")
         scores = Scores.of(model, n_draws, shared, for_derivatives=True)
         gradient, information = _posterior_derivatives(scores, residuals or Residuals())
-        step = _limited_step(information, gradient, rows)
+        gain = newton.step(information, gradient) @ gradient / 2
         working, variances, change = model.working, model.variances, 0.0
         if reweighting:
             new = reweighting(scores)
             working, variances, dispersion = new.working, new.variances, new.dispersion
             change = float(np.sqrt(np.mean(new.change**2)))
-        if step @ gradient < 2 * _LEAST_GAIN * blur**2 and change < _LEAST_CHANGE * blur:
+        if gain < _LEAST_GAIN * blur**2 and change < _LEAST_CHANGE * blur:
             break
-        turns_back = (
-            step @ information @ last_step < -_SLOWING * last_step @ information @ last_step / rate
-        )
-        rate = rate * _SLOWING if turns_back else min(rate * _RECOVERY, 1)
-        last_step = rate * step * (n_steps >= _FIRST_STEPS or change < 1)
-        variances = replace(variances, parameters=variances.parameters + last_step)
+        if n_steps >= _FIRST_STEPS or change < 1:
+            parameters = variances.parameters + newton.take_step(information, gradient)
+            variances = replace(variances, parameters=parameters)
         model, shared = MixedModel(rows, variances, working), scores.solution.shared
     else:
         warn_of_limit("Fitting the variances of related rows", _MAX_STEPS)
@@ -99,18 +97,48 @@ def _posterior_derivatives(scores: Scores, residuals: Residuals) -> tuple[Array,
     squares = residuals.squares / (variances.unit * np.exp(variances.parameters[own]))
     gradient[own] += (squares - residuals.df) / 2
     information[own, own] += squares / 2
-    values, vectors = np.linalg.eigh(information)  # rounding can leave it indefinite
-    information = (vectors * np.maximum(values, 0)) @ vectors.T
+    information = _positive_part(information)  # rounding can leave it indefinite
     prior_gradient, prior_information = formula.prior_derivatives(variances.parameters)
     return gradient + prior_gradient, information + np.diag(prior_information)
 
 
-def _limited_step(information: Array, gradient: Array, rows: ModelRows) -> Array:
-    """Return Newton's step, damped until no parameter moves too far."""
-    added, logs = np.zeros(len(gradient)), rows.formula.variance_positions
-    added[logs] = _SLOPE_SHARE * np.maximum(-gradient[logs], 0)
-    values, vectors = np.linalg.eigh(information + np.diag(added))
-    values, damping = np.maximum(values, 0), _LEAST_GAIN
-    while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > _LONGEST_STEP:
-        damping *= 2
-    return step
+class Newton:
+    """Steps that learn where the average information understates the curvature.
+
+    There they would swing to and fro. The update is that of Broyden, Fletcher, Goldfarb and Shanno,
+    applied only when it adds curvature.
+    """
+
+    def __init__(self, formula: Formula) -> None:
+        self._logs, size = formula.variance_positions, len(formula.start())
+        self._added: Array = np.zeros((size, size))
+        self._last_step: Array = np.zeros(size)
+        self._last_gradient: Array = np.zeros(size)
+
+    def step(self, information: Array, gradient: Array) -> Array:
+        """Return Newton's step, damped until no parameter moves too far."""
+        added = np.zeros(len(gradient))
+        added[self._logs] = _SLOPE_SHARE * np.maximum(-gradient[self._logs], 0)
+        values, vectors = np.linalg.eigh(information + np.diag(added))
+        values, damping = np.maximum(values, 0), _LEAST_GAIN
+        while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > _LONGEST_STEP:
+            damping *= 2
+        return step
+
+    def take_step(self, information: Array, gradient: Array) -> Array:
+        """Return the next step, after learning from how the last one changed the gradient."""
+        curvature, last = information + _FADING * self._added, self._last_step
+        expected, seen = curvature @ last, self._last_gradient - gradient
+        if seen @ last > expected @ last > 0:
+            # The reweighting moves the gradient too, which after a short step could pass for anything.
+            rise = np.sqrt(seen @ np.linalg.solve(curvature, seen) / (expected @ last))
+            seen = expected + (seen - expected) * min(_LARGEST_RISE / rise, 1)
+            curvature += np.outer(seen, seen) / (seen @ last) - np.outer(expected, expected) / (expected @ last)
+        self._added = _positive_part(curvature - information)
+        self._last_step, self._last_gradient = self.step(information + self._added, gradient), gradient
+        return self._last_step
+
+
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -52,12 +52,12 @@ class Reweighting:
         """Take one step. Without a `dispersion` of the units' factors, estimate that too."""
         model = scores.model
         working, change, log_excess = self._rows(scores)
-        added = list(model.variances.added)
+        excess = list(model.variances.excess)
         for index, relation in enumerate(model.formula.relations):
             if isinstance(relation, Groups) and (scores.solver or relation in model.formula.local):
-                added[index], moved = _outlying_levels(scores, relation)
+                excess[index], moved = _outlying_levels(scores, relation)
                 change += moved
-        variances = replace(model.variances, added=tuple(added))
+        variances = replace(model.variances, excess=tuple(excess))
         if model.formula.local and self.freedom:
             units = model.rows.present[0]
             old = by_level(variances.factors, units.levels, 1.0)
@@ -112,20 +112,15 @@ class Reweighting:
 
 
 def _outlying_levels(scores: Scores, relation: Groups) -> tuple[Array, Array | float]:
-    """Return the variance that each level adds, and how far the step moves each row."""
-    model = scores.model
-    (squares, leverage), variances = scores.of_levels(relation)
-    last = np.maximum(variances - model.variance_of[relation], 0)
-    # What its rows alone say of a level has the variance `variances / leverage`, or `plain` had it
-    # nothing added.
-    plain = np.maximum(variances / leverage - last, model.variance_of[relation])
-    wanted = np.log(np.maximum(squares * variances / leverage**2 / plain / _LIMIT**2, 1))
-    step = _DAMPING * (wanted - np.log1p(last / plain))
-    added = plain * np.expm1(np.log1p(last / plain) + step)
+    """Return each level's excess variance, and how far the step moves each row."""
+    model, levels = scores.model, scores.of_levels(relation)
+    before = np.log1p(levels.excess)
+    step = _DAMPING * (np.log(np.maximum(levels.squared_z / _LIMIT**2, 1)) - before)
+    excess, change = np.expm1(before + step), np.abs(step) * np.sqrt(levels.reliability)
     if relation not in model.formula.local:
-        return added, float(np.sqrt(np.mean(step**2)))
+        return excess, float(np.sqrt(np.mean(change**2)))
     present = model.rows.present[model.formula.local.index(relation)]
-    return with_levels(model.added_of[relation], present.levels, added, 0.0), np.abs(step)[
+    return with_levels(model.excess_of[relation], present.levels, excess, 0.0), change[
         present.of_row
     ]
 

@@ -31,10 +31,19 @@ Solver = ExactSolver | IterativeSolver
 
 
 class Evidence(NamedTuple):
-    """For each row or each level: a term's sum of squares, and the expected value of that."""
+    """For each row or each unit: a term's sum of squares, and the expected value of that."""
 
     squares: Array
     leverage: Array
+
+
+class LevelEvidence(NamedTuple):
+    """The z-score and the reliability are those that a level would have without its excess."""
+
+    value: Array
+    squared_z: Array
+    reliability: Array
+    excess: Array
 
 
 class Derivative(NamedTuple):
@@ -100,17 +109,24 @@ class Scores:
         """Each row's evidence on all that varies within a unit."""
         return Evidence(*np.sum([self._own, *map(self._of_rows, self._inner_relations)], axis=0))
 
-    def of_levels(self, relation: Groups) -> tuple[Evidence, Array]:
-        """Return each level's evidence, and its prior variance."""
+    def of_levels(self, relation: Groups) -> LevelEvidence:
+        """Return what its rows alone say of each level.
+
+        With the prior variance ``v``, the effect ``b`` and the leverage ``h``, that is the value
+        ``b / h``, whose noise has the variance ``v (1 - h) / h``.
+        """
         if relation in self.formula.local:
             term = self.model.levels[self.formula.local.index(relation)]
-            squares = self.effects(relation) ** 2 / term.variances
             leverage, variances = term.sums(self._of_rows(relation).leverage), term.variances
         else:
             variances = self.model.covariances[relation]
-            squares = self.effects(relation) ** 2 / variances
             leverage = self._shared_leverages[self.model.columns_of[relation]]
-        return Evidence(squares, leverage.clip(_LEAST_LEVERAGE, 1)), variances
+        leverage, usual = leverage.clip(_LEAST_LEVERAGE, 1), self.model.variance_of[relation]
+        value, total = (
+            self.effects(relation) / leverage,
+            usual + variances * (1 - leverage) / leverage,
+        )
+        return LevelEvidence(value, value**2 / total, usual / total, variances / usual - 1)
 
     def effects(self, relation: Relation) -> Array:
         """Return the posterior means of a relation's effects."""
@@ -163,16 +179,14 @@ class Scores:
 
     def _of_groups(self, relation: Groups) -> Derivative:
         """An outlying level counts as it would at the limit."""
-        (squares, leverage), variances = self.of_levels(relation)
-        share = self.model.variance_of[relation] / variances
-        share /= 1 - leverage * (1 - share)
-        effects = share * self.effects(relation)
+        value, squared_z, reliability, excess = self.of_levels(relation)
+        effects = reliability * value
         if relation in self.formula.local:
             term = self.model.levels[self.formula.local.index(relation)]
             direction = term.loading * effects[term.of_row]
         else:
             direction = self._spread_over_rows(relation, effects)
-        return Derivative(float(share @ (squares - leverage)) / 2, direction)
+        return Derivative(float(reliability @ (squared_z / (1 + excess) - 1)) / 2, direction)
 
     def _of_shared(self, relation: DenseRelation | SparseRelation) -> list[Derivative]:
         """With the effects' covariance ``K``, the slope is ``(s' dK s - trace(M dK)) / 2``.

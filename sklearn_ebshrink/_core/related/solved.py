@@ -73,18 +73,18 @@ def centers_of(scores: Scores) -> Centers:
 
 def joined_variances(parts: Sequence[Variances], rows: Sequence[ModelRows]) -> Variances:
     """Return the variances in which each local level has what its own part gives it."""
-    formula, added, factors = rows[0].formula, list(parts[0].added), parts[0].factors
+    formula, excess, factors = rows[0].formula, list(parts[0].excess), parts[0].factors
     for part, own in zip(parts, rows, strict=True):
         for relation, (levels, _) in zip(formula.local, own.present, strict=True):
             if isinstance(relation, Groups) and len(
-                part.added[index := formula.relations.index(relation)]
+                part.excess[index := formula.relations.index(relation)]
             ):
-                added[index] = with_levels(added[index], levels, part.added[index][levels], 0.0)
+                excess[index] = with_levels(excess[index], levels, part.excess[index][levels], 0.0)
         if len(part.factors):
             factors = with_levels(
                 factors, own.present[0].levels, part.factors[own.present[0].levels], 1.0
             )
-    return replace(parts[0], added=tuple(added), factors=factors)
+    return replace(parts[0], excess=tuple(excess), factors=factors)
 
 
 def _effects(scores: Scores, relation: Groups) -> GroupEffects:
