@@ -57,6 +57,10 @@ def noise_models(
     return [GivenNoise(plain)]
 
 
+def _read(plain: Plain, X: Array) -> Rows | Array:
+    return plain._read_for_relations(X) if isinstance(plain, ModeratedShrinker) else plain._read(X)
+
+
 @dataclass(frozen=True, eq=False)
 class RelatedPrior(Stored):
     """The fit for one noise model."""
@@ -85,7 +89,7 @@ class RelatedFit(Stored):
         cls, plain: Plain, follows_size: bool, roles: RelatedRoles, at: Positions, X: Array
     ) -> tuple[Self, Array]:
         """Fit informative rows. Also return what the other rows say of each."""
-        rows, noise_scale, scaled_noise, last = plain._read(X), None, None, []
+        rows, noise_scale, scaled_noise, last = _read(plain, X), None, None, []
         if isinstance(plain, ModeratedShrinker | StabilizedShrinker) and isinstance(rows, Rows):
             variances = plain._noise_ratios(rows)
             if found := variances and NoiseScale.of(roles, at, variances):
@@ -144,7 +148,7 @@ class RelatedFit(Stored):
 
     def read(self, X: Array, centers: Array) -> Rows | Array:
         """Return the rows as the plain estimator reads them, with any noise scale from `centers`."""
-        rows = self.plain._read(X)
+        rows = _read(self.plain, X)
         if self.noise_scale and isinstance(rows, Rows):
             return replace(rows, noise_scale=centers[:, -1])
         return rows

@@ -18,11 +18,12 @@ from .._core.base.centered import (
 )
 from .._core.base.rule import RescaledRule
 from .._core.base.shrinker import BaseShrinker
-from .._core.bayes.rule import BayesRule
+from .._core.bayes.rule import BayesRule, fit_bayes_rule
 from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Centers, Rows
-from .._core.likelihoods.base import Dependence, Likelihood, Normal
+from .._core.likelihoods.base import Dependence, Likelihood, Normal, Training
 from .._core.noise.variance_prior import VariancePrior
+from .._core.regression.location_scale import STANDARD
 from .._core.related.noise_scale import SampleVariances
 from .._core.utils.arrays import Array, Mask
 from ._moderation import Moderator
@@ -33,6 +34,8 @@ from ._stabilizing import Stabilizer
 # The groups' variances scatter as those of skewed values do if their prior has fewer degrees of
 # freedom than the first number, and as those of normal values do from the second on.
 _SKEWED_DF, _NORMAL_DF = 10, 40
+# Tails may be heavy from the first excess kurtosis on, and clearly are from the second.
+_HEAVY_TAILS = (0.5, 2.0)
 
 
 class ModeratedNoise(BayesNoise):
@@ -97,15 +100,38 @@ class PooledNoise(BayesNoise):
     `scaled` is `rule` for rows with a noise scale, or `rule` itself if they have none.
     """
 
-    has_zeros = False
-
-    def __init__(
-        self, rule: MeansRule, scaled: MeansRule, index: int, freedom: float, any_shape: bool
-    ) -> None:
-        self.rule, self.scaled, self.index = rule, scaled, index
-        self.freedom, self.any_shape = freedom, any_shape
+    def __init__(self, rule: MeansRule, scaled: MeansRule, index: int) -> None:
+        self.rule, self.scaled, self.index, self.weight = (
+            rule,
+            scaled,
+            index,
+            float(rule.weights[index]),
+        )
         self.name, self.plain = CANDIDATES[index].removesuffix("_curves"), rule.pooled[index].rule
-        self.weight = float(rule.weights[index]) * (freedom if any_shape else 1 - freedom)
+        moderated = scaled.pooled[-1].noise.within
+        assert isinstance(moderated, VariancePrior)
+        ends = np.log([_SKEWED_DF, _NORMAL_DF])
+        self.freedom = float(np.interp(np.log(max(moderated.df, 1)), ends, [0, 1]))
+
+    def fit_rule(self, data: Training) -> BayesRule:
+        """Average a normal prior with one of any shape.
+
+        Under a pooled variance, the second would copy noise that is skewed or takes few values. So it
+        has weight only as far as the groups' values look normal, and the residuals have heavy tails.
+        """
+        normal = fit_bayes_rule(data, STANDARD, any_shape=False, zeros=False, robust=False)
+        share = self.freedom * np.interp(_excess_kurtosis(data.rows), _HEAVY_TAILS, [0, 1])
+        if not share:
+            return normal
+        shaped = fit_bayes_rule(data, STANDARD, any_shape=True, zeros=False)
+        if share == 1:
+            return shaped
+        return replace(
+            shaped,
+            priors=(*normal.priors, *shaped.priors),
+            weights=np.append((1 - share) * normal.weights, share * shaped.weights),
+            floor=replace(shaped.floor, log_mass=shaped.floor.log_mass + np.log(share)),
+        )
 
     def plain_rows(self, rows: Rows) -> Rows:
         return self.rule.pooled[self.index].plain_rows(replace(rows, noise_scale=None))
@@ -175,24 +201,26 @@ class StabilizedGivenNoise(GivenNoise):
 
 
 def noise_of_means(rule: MeansRule, scaled: MeansRule, follows_size: bool) -> list[BayesNoise]:
-    """Return a noise model for each candidate that has weight.
-
-    Under a pooled variance, a prior of any shape would take skewed noise for signal. So it has a
-    candidate's weight only as far as the values look normal, and a normal prior has the rest.
-    """
-    moderated = scaled.pooled[-1].noise.within
-    assert isinstance(moderated, VariancePrior)
-    freedom = float(
-        np.interp(np.log(max(moderated.df, 1)), np.log([_SKEWED_DF, _NORMAL_DF]), [0, 1])
-    )
+    """Return a noise model for each candidate that has weight."""
     models: list[BayesNoise] = [
-        PooledNoise(rule, scaled, index, freedom, any_shape)
-        for index in range(len(rule.pooled))
-        for any_shape in (False, True)
+        PooledNoise(rule, scaled, index) for index in range(len(rule.pooled))
     ]
     if weight := float(rule.weights[-1]):
         models.append(StabilizedNoise(rule.stabilized, weight, follows_size))
     return [each for each in models if each.weight]
+
+
+def _excess_kurtosis(rows: Rows) -> float:
+    """Return that of the rows' distances from their centres, in standard deviations."""
+    assert rows.centers is not None
+    squares, noise, spread = (
+        (rows.x - rows.centers.mean) ** 2,
+        rows.total_sigma**2,
+        rows.centers.spread**2,
+    )
+    own = max(np.sum(squares / noise - 1) / np.sum(spread / noise), 0)
+    squares /= noise + own * spread
+    return float(np.mean(squares**2) / (np.mean(squares) ** 2 or 1) - 3)
 
 
 def _sizes_of_samples(rows: Rows) -> Array:

@@ -14,7 +14,7 @@ from .._core.base.stack import BaseStack, StackedRule
 from .._core.data.ordering import in_standard_order
 from .._core.data.rows import Rows, is_complete, is_noisy, select, zeroed
 from .._core.data.sampling import spaced_sample
-from .._core.data.table import NORMAL_LAYOUT, InputTable
+from .._core.data.table import NORMAL_LAYOUT, InputTable, read_table
 from .._core.data.ties import Lattice
 from .._core.findings import Finding, covariates_at_fault, layout_hint
 from .._core.likelihoods.base import NORMAL, Dependence, Likelihood, Training
@@ -255,6 +255,12 @@ class ModeratedShrinker(BaseStack):
 
     def _noise_models(self, follows_size: bool, noise: Moderator | None) -> list[ModeratedNoise]:
         return self.rule_.standard.noise_models(Dependence(mean=follows_size), noise)
+
+    def _read_for_relations(self, X: ArrayLike) -> Rows:
+        """Return the moderated rows with their stated sigma too, which related rows moderate anew."""
+        table = read_table(self, X, reset=False, layout=self._layout)
+        given = self._given_rows(table)
+        return replace(self._moderator.moderate(given), stated_sigma=given.sigma)
 
     def _noise_ratios(self, rows: Rows) -> SampleVariances:
         return moderated_ratios(rows)

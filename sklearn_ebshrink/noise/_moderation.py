@@ -33,7 +33,7 @@ _ROUNDING_ERROR = 1e-7
 class Moderator(Stored):
     """The prior of the variances, in multiples of ``unit**2``.
 
-    A moderated row has the moderated sigma, its own `df`, a `stated_sigma` and a `prior_sigma`.
+    A moderated row has the moderated sigma, its own `df`, and a `prior_sigma`.
     """
 
     prior: VariancePrior
@@ -70,7 +70,7 @@ class Moderator(Stored):
         if self.prior.df == 0:  # no row told of the variances, so nothing stands in for a sigma
             sigma = np.where(df == 0, np.inf, sigma)
         prior_sigma = self.unit * np.sqrt(scale)
-        return replace(rows, sigma=sigma, df=df, stated_sigma=rows.sigma, prior_sigma=prior_sigma)
+        return replace(rows, sigma=sigma, df=df, prior_sigma=prior_sigma)
 
     def with_total_df(self, rows: Rows) -> Rows:
         """``(x - mu) / sigma`` is Student's t on the row's and the prior's degrees of freedom."""

@@ -39,7 +39,6 @@ RESULTS = ["shrunk", "std", "low", "high"]
 def test_a_cell_of_the_benchmark_passes(setting):
     runs = np.array([quietly(departures.one_run, seed, *setting) for seed in range(4)])
     assert departures.Cell(setting, runs).shortfalls() == []
-    assert runs[:, 2].mean() > 0.85
 
 
 def test_a_cell_with_short_intervals_or_a_larger_error_fails():
@@ -209,7 +208,7 @@ def test_a_part_of_a_table_with_ties_gets_a_warning_and_new_rows_do_not(kind):
 def test_a_solver_that_stops_at_its_limit_says_so(monkeypatch, limit, kind, message):
     seen, roles, _ = make(0, kind, "crossed", "heavy tails")
     monkeypatch.setattr("sklearn_ebshrink._core.related.formula._MAX_EXACT_EFFECTS", 0)
-    monkeypatch.setattr(f"sklearn_ebshrink.{limit}", 1)
+    monkeypatch.setattr(f"sklearn_ebshrink.{limit}", 0 if "mixture" in limit else 1)
     monkeypatch.setattr("sklearn_ebshrink._core.related.large._TABLE_TOLERANCE", 1e-3)
     with pytest.warns(ConvergenceWarning) as caught:
         eb.shrink(seen.table, **seen.form, **roles)

@@ -127,8 +127,10 @@ class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
 
     plain: PriorRule
     dependence = Dependence()
-    # Whether the prior may have any shape and exact zeros, and not only be normal.
-    any_shape = has_zeros = True
+
+    def fit_rule(self, data: Training) -> BayesRule:
+        """Return the rule for rows with centres. Its prior may have any shape, and exact zeros."""
+        return fit_bayes_rule(data, STANDARD, any_shape=True)
 
     def plain_rows(self, rows: Rows) -> Rows:
         """Return the rows that `plain` takes."""
@@ -142,10 +144,7 @@ class BayesNoise(EstimateNoise[RescaledRule[BayesRule]]):
         data = Training(
             units.standardize(around), units, usable, self.dependence, {}, self.likelihood
         )
-        fitted = fit_bayes_rule(
-            data, STANDARD, any_shape=self.any_shape, zeros=self.has_zeros, robust=self.any_shape
-        )
-        rule = RescaledRule(fitted, units)
+        rule = RescaledRule(self.fit_rule(data), units)
         alone = self.plain_rows(replace(sample, center=None, center_variance=None, spread=None))
         return rule, rule.log_density(around) - self.plain.log_density(alone)
 

@@ -33,6 +33,8 @@ _TRIAL_STEPS, _HOPE = 3, 3
 _LONGEST_STEP = 8.0
 # Levenberg and Marquardt's damping starts here, and changes by this factor. At one it is EM's step.
 _FIRST_DAMPING, _DAMPING_FACTOR = 0.03, 5.0
+# A full Newton step gains half of its product with the gradient. A good one gains this share of it.
+_LEAST_KEPT_PROMISE = 0.2
 # A component with fewer rows than this is dropped.
 _LEAST_ROWS = 0.1
 # New components are tried with these multiples of the standard deviation of the rows, at these
@@ -145,7 +147,9 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
             break
         new_value, new_update = _objective(evidence, moved := _moved(prior, step))
         if new_value > value:
-            prior, value, update, damping = moved, new_value, new_update, damping / _DAMPING_FACTOR
+            # A step that gains far less than it promised has overshot, and the next would swing back.
+            damping *= 2 if new_value - value < _LEAST_KEPT_PROMISE * gain else 1 / _DAMPING_FACTOR
+            prior, value, update = moved, new_value, new_update
         else:
             damping = max(damping * _DAMPING_FACTOR, _FIRST_DAMPING)
     # A row that two components share tells less about either, so its share enters squared.

@@ -141,7 +141,7 @@ class PathPosterior:
         band = self._precision(self.path)
         mirrored = np.zeros_like(band)
         for offset, diagonal in enumerate(band):
-            mirrored[offset, : len(diagonal) - offset] = diagonal[::-1][offset:]
+            mirrored[offset, : max(len(diagonal) - offset, 0)] = diagonal[::-1][offset:]
         forward = _diagonal_blocks(self._factor)
         backward = _diagonal_blocks(_cholesky(mirrored))[::-1, ::-1]
         value, mixed, trend = forward + backward - [band[0, ::2], band[1, ::2], band[0, 1::2]]

@@ -35,7 +35,7 @@ from .sizes import Sizes
 _MAX_EXACT_EFFECTS, _MAX_EXACT_ENTRIES, _MAX_EXACT_WORK = 1500, 1e8, 4e9
 # A variance `v`, in units of the table's, has the log prior `a log v - (a + b) log(1 + v / ceiling)`
 # for its log. That keeps it off zero, where intervals would be too short, and finite with few levels.
-BOUNDARY_POWER, _TAIL_POWER, _CEILING = 0.25, 0.25, 100.0
+BOUNDARY_POWER, _TAIL_POWER, _CEILING = 0.15, 0.25, 100.0
 # The prior precision of a power of the size. A power of one makes a scale follow the standard error.
 _POWER_PRECISION = 4.0
 # A range starts at one step. From there it grows if the signal is slow, but one that started long

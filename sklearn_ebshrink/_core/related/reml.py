@@ -121,7 +121,10 @@ class Newton:
         added[self._logs] = _SLOPE_SHARE * np.maximum(-gradient[self._logs], 0)
         values, vectors = np.linalg.eigh(information + np.diag(added))
         values, damping = np.maximum(values, 0), _LEAST_GAIN
-        while np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max() > _LONGEST_STEP:
+        while (
+            np.abs(step := vectors @ (gradient @ vectors / (values + damping))).max()
+            > _LONGEST_STEP
+        ):
             damping *= 2
         return step
 
@@ -133,9 +136,14 @@ class Newton:
             # The reweighting moves the gradient too, which after a short step could pass for anything.
             rise = np.sqrt(seen @ np.linalg.solve(curvature, seen) / (expected @ last))
             seen = expected + (seen - expected) * min(_LARGEST_RISE / rise, 1)
-            curvature += np.outer(seen, seen) / (seen @ last) - np.outer(expected, expected) / (expected @ last)
+            curvature += np.outer(seen, seen) / (seen @ last) - np.outer(expected, expected) / (
+                expected @ last
+            )
         self._added = _positive_part(curvature - information)
-        self._last_step, self._last_gradient = self.step(information + self._added, gradient), gradient
+        self._last_step, self._last_gradient = (
+            self.step(information + self._added, gradient),
+            gradient,
+        )
         return self._last_step
 
 

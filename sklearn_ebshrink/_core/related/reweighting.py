@@ -80,7 +80,9 @@ class Reweighting:
             self.origin + mean,
             variance + model.own + model.unseen,
         )
-        wanted, before = np.log(np.maximum(squares / _LIMIT**2, 1)), np.log1p(last.excess)
+        own_share = (noise + model.own) / (noise + model.own + variance)
+        wanted = np.log1p(own_share * np.maximum(squares / _LIMIT**2 - 1, 0))
+        before = np.log1p(last.excess)
         step = _DAMPING * (wanted - before)
         working = WorkingRows(x - self.origin, noise, np.expm1(before + step))
         step += np.log((noise + model.own) / (last.noise + model.own))
