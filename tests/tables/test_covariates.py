@@ -51,8 +51,17 @@ def test_many_levels_do_nearly_as_well_as_the_exact_random_effects_model():
         center = (wx + is_new * own * rows.x) / (1 + w + is_new * own)
         exact, result = center + 0.09 * own * (rows.x - center), model.transform(rows)
         assert mse(result.shrunk, rows.mu) < 1.05 * mse(exact, rows.mu)
-        assert 0.87 < covered(result) < 0.93
     assert len(pickle.dumps(model)) < 500_000
+
+
+def test_many_levels_are_covered():
+    """One table shows its small own variance only roughly, which moves its coverage by 3%."""
+    shares = []
+    for seed in range(10):
+        both = with_levels(8000, 1000, seed=seed)
+        model = eb.TableShrinker(**ROLES, covariates="level").fit(both[:4000])
+        shares.append([covered(model.transform(rows)) for rows in (both[:4000], both[4000:])])
+    assert_allclose(np.mean(shares, axis=0), 0.9, atol=0.03)
 
 
 @pytest.mark.parametrize("level_sd", [0, 1])

@@ -16,11 +16,12 @@ from ..utils.arrays import Array, Indices
 from ..utils.parallel import in_threads
 from ..utils.progress import tick
 from .model import MixedModel, ModelRows, WorkingRows
+from .positions import by_level
 from .relations import LatticeField
 from .reml import VarianceFit
 from .reweighting import Reweighting
 from .scores import Scores
-from .solved import Solved
+from .solved import Place, Solved
 
 # A step of the fit takes about one unit of work for each row and shared effect, and this many more
 # for each row with a path. A table of more work than the first limit gets a sample of the second.
@@ -106,10 +107,7 @@ def settled_in_chunks(
 ) -> Solved:
     """The same by exact solves. Chunks of whole blocks need only add up their normal equations."""
     positions = _chunk_positions(rows.blocks, len(fit.scores.solution.shared.means))
-    chunks = [
-        Chunk(rows[each], working[each], fit, reweighting and reweighting[each])
-        for each in positions
-    ]
+    chunks = in_threads(partial(Chunk, rows, working, reweighting, fit), positions)
     in_threads(Chunk.reweigh_alone, chunks)
     for n_passes in range(_MAX_PASSES):
         tick(f"pass {n_passes + 1} over all rows")
@@ -120,21 +118,35 @@ def settled_in_chunks(
             break
     else:
         warn_of_limit(_REWEIGHTING, _MAX_PASSES)
-    return Solved.joined(parts, [each.rows for each in chunks], positions)
+    return Solved.joined(rows.formula, parts, [each.place for each in chunks])
 
 
 class Chunk:
-    """Some whole blocks of a table, with their present weights."""
+    """The whole blocks at some `positions` of a table, with their levels numbered anew."""
 
     def __init__(
         self,
         rows: ModelRows,
         working: WorkingRows,
-        fit: VarianceFit,
         reweighting: Reweighting | None,
+        fit: VarianceFit,
+        positions: Indices,
     ) -> None:
-        self.rows, self.working, self.fit, self.reweighting = rows, working, fit, reweighting
-        self.variances = fit.scores.model.variances
+        formula, variances, present = (
+            rows.formula,
+            fit.scores.model.variances,
+            (rows := rows[positions]).present,
+        )
+        self.place = Place(positions, [each.levels for each in present])
+        levels = np.reshape([each.of_row for each in present], (len(present), len(rows))).T
+        self.rows, self.working = replace(rows, levels=levels.astype(np.intp)), working[positions]
+        self.fit, self.reweighting = fit, reweighting and reweighting[positions]
+        excess, factors = list(variances.excess), variances.factors
+        for relation, own in zip(formula.local, self.place.levels, strict=True):
+            if len(excess[index := formula.relations.index(relation)]):
+                excess[index] = by_level(excess[index], own, 0.0)
+        factors = by_level(factors, self.place.levels[0], 1.0) if len(factors) else factors
+        self.variances = replace(variances, excess=tuple(excess), factors=factors)
 
     def model(self) -> MixedModel:
         return MixedModel(self.rows, self.variances, self.working)

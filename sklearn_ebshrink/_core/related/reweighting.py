@@ -21,6 +21,8 @@ from .scores import Evidence, Scores
 
 # A row or a level counts only up to this many standard deviations from what the others predict.
 _LIMIT = 3.0
+# Far beyond this many, a row is to blame for its distance, however vague its centre is.
+_WILD = 15.0
 # Two rows that contradict each other would take turns at being the outlier, without damping.
 _DAMPING = 0.7
 # One over the degrees of freedom of the factors' prior, and the prior weight of each such value.
@@ -81,7 +83,8 @@ class Reweighting:
             variance + model.own + model.unseen,
         )
         own_share = (noise + model.own) / (noise + model.own + variance)
-        wanted = np.log1p(own_share * np.maximum(squares / _LIMIT**2 - 1, 0))
+        blame = own_share ** (1 / (1 + squares / _WILD**2))
+        wanted = np.log1p(blame * np.maximum(squares / _LIMIT**2 - 1, 0))
         before = np.log1p(last.excess)
         step = _DAMPING * (wanted - before)
         working = WorkingRows(x - self.origin, noise, np.expm1(before + step))

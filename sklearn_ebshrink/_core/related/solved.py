@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..data.rows import Centers
 from ..mixed.local import row_products
 from ..mixed.shared import SharedPosterior
 from ..utils.arrays import Array, Indices
-from .model import ModelRows, Variances, WorkingRows
+from .formula import Formula
+from .model import Variances, WorkingRows
 from .positions import with_levels
 from .relations import Groups
 from .scores import Scores
@@ -27,6 +28,13 @@ class GroupEffects(Stored):
     levels: Indices
     means: Array
     sds: Array
+
+
+class Place(NamedTuple):
+    """Where a part's rows lie in the whole table, and its levels among all, for each local term."""
+
+    rows: Indices
+    levels: list[Indices]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +54,30 @@ class Solved:
         )
 
     @classmethod
-    def joined(
-        cls, parts: Sequence[Self], rows: Sequence[ModelRows], positions: Sequence[Indices]
-    ) -> Self:
-        """Join the solutions for sets of whole blocks, whose `rows` lie at these `positions`."""
-        table, first = np.empty((6, sum(map(len, positions)))), parts[0]
-        for part, place in zip(parts, positions, strict=True):
-            table[:, place] = [*vars(part.centers).values(), *vars(part.working).values()]
-        effects = dict(first.effects)
-        for each in effects.keys() & set(rows[0].formula.local):
+    def joined(cls, formula: Formula, parts: Sequence[Self], places: Sequence[Place]) -> Self:
+        """Join the solutions for sets of whole blocks."""
+        table, first = np.empty((6, sum(len(place.rows) for place in places))), parts[0]
+        for part, place in zip(parts, places, strict=True):
+            table[:, place.rows] = [*vars(part.centers).values(), *vars(part.working).values()]
+        effects, excess, factors = dict(first.effects), list(first.variances.excess), np.empty(0)
+        for term, relation in enumerate(formula.local):
+            levels = np.concatenate([place.levels[term] for place in places])
+            if term == 0 and len(first.variances.factors):
+                factors = with_levels(
+                    factors, levels, np.concatenate([p.variances.factors for p in parts]), 1.0
+                )
+            if not isinstance(relation, Groups):
+                continue
+            if len(excess[index := formula.relations.index(relation)]):
+                values = np.concatenate([part.variances.excess[index] for part in parts])
+                excess[index] = with_levels(np.empty(0), levels, values, 0.0)
             columns = np.hstack(
-                [[e.levels, e.means, e.sds] for e in (part.effects[each] for part in parts)]
+                [[e.levels, e.means, e.sds] for e in (p.effects[relation] for p in parts)]
             )
-            effects[each] = GroupEffects(
-                each.column, each.levels, *columns[1:, columns[0].argsort()]
+            effects[relation] = GroupEffects(
+                relation.column, relation.levels, *columns[1:, columns[0].argsort()]
             )
-        variances = joined_variances([part.variances for part in parts], rows)
+        variances = replace(first.variances, excess=tuple(excess), factors=factors)
         return cls(Centers(*table[:3]), WorkingRows(*table[3:]), variances, first.shared, effects)
 
 
@@ -71,22 +87,6 @@ def centers_of(scores: Scores) -> Centers:
     return Centers(mean, variance + scores.model.unseen, scores.model.inner_scale)
 
 
-def joined_variances(parts: Sequence[Variances], rows: Sequence[ModelRows]) -> Variances:
-    """Return the variances in which each local level has what its own part gives it."""
-    formula, excess, factors = rows[0].formula, list(parts[0].excess), parts[0].factors
-    for part, own in zip(parts, rows, strict=True):
-        for relation, (levels, _) in zip(formula.local, own.present, strict=True):
-            if isinstance(relation, Groups) and len(
-                part.excess[index := formula.relations.index(relation)]
-            ):
-                excess[index] = with_levels(excess[index], levels, part.excess[index][levels], 0.0)
-        if len(part.factors):
-            factors = with_levels(
-                factors, own.present[0].levels, part.factors[own.present[0].levels], 1.0
-            )
-    return replace(parts[0], excess=tuple(excess), factors=factors)
-
-
 def _effects(scores: Scores, relation: Groups) -> GroupEffects:
     means, formula = scores.effects(relation), scores.formula
     if relation not in formula.local:
@@ -94,7 +94,9 @@ def _effects(scores: Scores, relation: Groups) -> GroupEffects:
         return GroupEffects(
             relation.column, relation.levels, means, np.sqrt(row_products(root, root))
         )
-    levels = scores.model.rows.present[formula.local.index(relation)].levels
+    levels = np.empty(len(means), np.intp)
+    rows = scores.model.rows
+    levels[rows.present[formula.local.index(relation)].of_row] = rows.at.label(relation.column)
     sds = np.sqrt(scores.solution.errors.effects[formula.relations.index(relation)])
-    has_label = levels <= relation.levels[-1]
+    has_label = levels >= 0
     return GroupEffects(relation.column, levels[has_label], means[has_label], sds[has_label])
