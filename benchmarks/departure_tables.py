@@ -113,7 +113,8 @@ LAYOUTS: dict[str, Callable[[Random, int], Units]] = {
     "control": in_groups,
     "adjust": in_groups,
 }
-# For each role: the package, the table, its column of true values, and the columns that place a row.
+# For each role: the package, the table, its column of true values, and the columns that place a
+# row.
 REAL = {
     "groups": ("AER", "CASchools", "math", {"county": "g"}),
     "nested": ("mlmRev", "Mmmec", "deaths", {"region": "g", "nation": "h"}),

@@ -2,7 +2,8 @@
 
 A pickle names this module and no other of the package, so it must never move, and every other
 private file and class may. A private dataclass is stored as a dict of its fields, and the type
-hint of the attribute that holds it says how to rebuild it. If the hint is a union, a tag says which.
+hint of the attribute that holds it says how to rebuild it. If the hint is a union, a tag says
+which.
 """
 
 from __future__ import annotations

@@ -41,7 +41,8 @@ _HEAVY_TAILS = (0.5, 2.0)
 class ModeratedNoise(BayesNoise):
     """One of the models of `ModeratedShrinker`.
 
-    `plain_rows` gives the rows as that model has them. A `moderator` serves rows with a noise scale.
+    `plain_rows` gives the rows as that model has them. A `moderator` serves rows with a noise
+    scale.
     """
 
     def __init__(
@@ -116,8 +117,9 @@ class PooledNoise(BayesNoise):
     def fit_rule(self, data: Training) -> BayesRule:
         """Average a normal prior with one of any shape.
 
-        Under a pooled variance, the second would copy noise that is skewed or takes few values. So it
-        has weight only as far as the groups' values look normal, and the residuals have heavy tails.
+        Under a pooled variance, the second would copy noise that is skewed or takes few values. So
+        it has weight only as far as the groups' values look normal, and the residuals have heavy
+        tails.
         """
         normal = fit_bayes_rule(data, STANDARD, any_shape=False, zeros=False, robust=False)
         share = self.freedom * np.interp(_excess_kurtosis(data.rows), _HEAVY_TAILS, [0, 1])

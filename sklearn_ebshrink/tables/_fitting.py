@@ -62,8 +62,8 @@ class PriorFit(NamedTuple):
 def fit_table(roles: Roles, data: Any, n_rows: int, given: Given, is_reused: bool) -> TableFit:
     """Make a plan for an eager table or :class:`Groups`, and follow it.
 
-    `given` is the user's choice of shrinker. `n_rows` is zero, or the length of the table that `data`
-    was drawn from. Unless the fit `is_reused`, it need serve no other rows.
+    `given` is the user's choice of shrinker. `n_rows` is zero, or the length of the table that
+    `data` was drawn from. Unless the fit `is_reused`, it need serve no other rows.
     """
     table = None if isinstance(data, Groups) else data
     plan, data, adjuster = _planned(roles, data, given)

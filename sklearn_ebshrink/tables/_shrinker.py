@@ -69,8 +69,9 @@ class TableShrinker(PosteriorMixin, TableTransformer, auto_wrap_output_keys=None
     Attributes
     ----------
     shrinker_ : object
-        The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule. With
-        related rows it is the fit without them, or a given `shrinker` as fitted to what they leave.
+        The fitted estimator. For raw rows with no covariates and no `shrinker`, a private rule.
+        With related rows it is the fit without them, or a given `shrinker` as fitted to what they
+        leave.
     n_features_in_ : int
         The number of columns in the training table.
     feature_names_in_ : ndarray of shape (`n_features_in_`,)

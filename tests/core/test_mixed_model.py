@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from sklearn_ebshrink._core.mixed.path import correlation
+from sklearn_ebshrink._core.related import chunks, large
 from sklearn_ebshrink._core.related import formula as formulas
-from sklearn_ebshrink._core.related import large
 from sklearn_ebshrink._core.related.fit import MixedFit
 from sklearn_ebshrink._core.related.formula import Formula, RelatedRoles
 from sklearn_ebshrink._core.related.model import MixedModel, ModelRows, Variances, WorkingRows
@@ -205,14 +205,14 @@ def test_a_sample_and_chunks_give_what_the_whole_table_does(case, monkeypatch):
     whole, expected = centres(case, 6000)
     for name, value in {"_WHOLE_WORK": 0, "_SAMPLE_WORK": 0, "_LEAST_SAMPLE": 3000}.items():
         monkeypatch.setattr(large, name, value)
-    monkeypatch.setattr(large, "_LEAST_CHUNK", 6001)
+    monkeypatch.setattr(chunks, "_LEAST_CHUNK", 6001)
     sampled, found = centres(case, 6000)
     assert sampled.variances.parameters[0] != whole.variances.parameters[0]
     assert np.mean((found.mean - expected.mean) ** 2 / expected.variance) < 0.03
     assert np.abs(found.mean - expected.mean).max() < 1
 
-    monkeypatch.setattr(large, "_CHUNK_ENTRIES", 0)
-    monkeypatch.setattr(large, "_LEAST_CHUNK", 700)
+    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 0)
+    monkeypatch.setattr(chunks, "_LEAST_CHUNK", 700)
     chunked, in_chunks = centres(case, 6000)
     assert_allclose(in_chunks.packed(), found.packed(), atol=1e-5)
     assert_allclose(chunked.variances.factors, sampled.variances.factors, atol=1e-5)
@@ -222,6 +222,21 @@ def test_a_sample_and_chunks_give_what_the_whole_table_does(case, monkeypatch):
             [theirs.levels, theirs.means, theirs.sds],
             atol=1e-5,
         )
+
+
+@pytest.mark.parametrize("case", ["nested", "series"])
+def test_a_step_from_the_sample_gives_the_shared_effects_of_the_whole_table(case, monkeypatch):
+    for name, value in {"_WHOLE_WORK": 0, "_SAMPLE_WORK": 0, "_LEAST_SAMPLE": 6000}.items():
+        monkeypatch.setattr(large, name, value)
+    found = []
+    for limit in (0, np.inf):
+        monkeypatch.setattr(chunks, "_KNOWN_LEVERAGE", limit)
+        monkeypatch.setattr(chunks, "_NEGLIGIBLE_LEVERAGE", limit)
+        monkeypatch.setattr(chunks, "_MEAN_TOLERANCE", 0.02)
+        found.append(centres(case, 24_000)[1])
+    exact, stepped = found
+    assert np.all(stepped.variance < exact.variance)  # which leaves out the shared effects' error
+    assert np.mean((stepped.mean - exact.mean) ** 2 / exact.variance) < 0.005
 
 
 @pytest.mark.parametrize("case", ["crossed", "series", "map"])

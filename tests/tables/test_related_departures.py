@@ -199,7 +199,7 @@ def test_a_part_of_a_table_with_ties_gets_a_warning_and_new_rows_do_not(kind):
     ("limit", "kind", "message"),
     [
         ("_core.related.reml._MAX_STEPS", "estimates", "variances of related rows"),
-        ("_core.related.large._MAX_PASSES", "events", "outliers among related rows"),
+        ("_core.related.large.MAX_PASSES", "events", "outliers among related rows"),
         ("_core.mixed.shared._MAX_ITERATIONS", "estimates", "effects of related rows"),
         ("_core.bayes.mixture._MAX_STEPS", "estimates", "shape of the prior"),
         ("counts._trend_fit._MAX_STEPS", "events", "prior of the rates"),
@@ -209,7 +209,7 @@ def test_a_solver_that_stops_at_its_limit_says_so(monkeypatch, limit, kind, mess
     seen, roles, _ = make(0, kind, "crossed", "heavy tails")
     monkeypatch.setattr("sklearn_ebshrink._core.related.formula._MAX_EXACT_EFFECTS", 0)
     monkeypatch.setattr(f"sklearn_ebshrink.{limit}", 0 if "mixture" in limit else 1)
-    monkeypatch.setattr("sklearn_ebshrink._core.related.large._TABLE_TOLERANCE", 1e-3)
+    monkeypatch.setattr("sklearn_ebshrink._core.related.large.TABLE_TOLERANCE", 1e-3)
     with pytest.warns(ConvergenceWarning) as caught:
         eb.shrink(seen.table, **seen.form, **roles)
     assert any(message in str(each.message) for each in caught)

@@ -24,8 +24,8 @@ _LEAST_COST = 4.0
 _MAX_COMPONENTS = 16
 # Newton's method stops after this many steps, or when the log-likelihood would gain under this.
 _MAX_STEPS, _TOLERANCE = 400, 0.01
-# Along a ridge it expects more than it gains. So from this step on, it also stops if this many steps
-# in a row have gained no more than that on average.
+# Along a ridge it expects more than it gains. So from this step on, it also stops if this many
+# steps in a row have gained no more than that on average.
 _PATIENT_STEPS, _WINDOW = 60, 10
 # After this many steps it gives up on a fit that this many more like the next would leave behind.
 _TRIAL_STEPS, _HOPE = 3, 3
@@ -147,7 +147,8 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
             break
         new_value, new_update = _objective(evidence, moved := _moved(prior, step))
         if new_value > value:
-            # A step that gains far less than it promised has overshot, and the next would swing back.
+            # A step that gains far less than it promised has overshot, and the next would swing
+            # back.
             damping *= 2 if new_value - value < _LEAST_KEPT_PROMISE * gain else 1 / _DAMPING_FACTOR
             prior, value, update = moved, new_value, new_update
         else:

@@ -45,8 +45,9 @@ _LEAST_WEIGHT = 0.02
 class BayesRule(Stored):
     """The posterior of ``mu = location + scale * tau``, and its mean as a rule.
 
-    For rows with a centre it is ``mu = centre + error + spread * (location + scale * tau)``, where the
-    error is normal. Where a prior explains a row less well than `floor`, a flat prior takes over.
+    For rows with a centre it is ``mu = centre + error + spread * (location + scale * tau)``, where
+    the error is normal. Where a prior explains a row less well than `floor`, a flat prior takes
+    over.
     """
 
     likelihood: Likelihood | Selected | Bounded

@@ -1,7 +1,7 @@
 """The terms that tie together only the rows of one block: a path, and nested levels.
 
-They are added one at a time, from the finest to the coarsest. If the terms so far leave the residual
-``a`` of a new term's loading ``z``, each of its levels has the posterior precision
+They are added one at a time, from the finest to the coarsest. If the terms so far leave the
+residual ``a`` of a new term's loading ``z``, each of its levels has the posterior precision
 ``1 / variance + sum(weight * z * a)``, and the rows' posterior covariance grows by ``a a'`` over
 that. This is Sherman and Morrison's formula, applied to all blocks at once.
 """

@@ -13,8 +13,9 @@ from ..data.rows import Centers
 from ..mixed.path import correlation
 from ..mixed.shared import SharedPosterior
 from ..utils.arrays import Array, Indices, slices
+from .chunks import settled_in_chunks
 from .formula import Formula
-from .large import sampled_rows, settled, settled_in_chunks
+from .large import sampled_rows, settled
 from .memory import in_order
 from .model import MixedModel, ModelRows, Variances, WorkingRows
 from .observations import Observations
@@ -190,8 +191,8 @@ def fit_mixed_model(
 def _directions_of_doubt(fit: VarianceFit) -> Array:
     """Return a column of parameter changes for each variance, whose products sum to their covariance.
 
-    A log variance near zero has a long tail only toward zero, where nothing changes. So each is taken
-    to be known to within one at least.
+    A log variance near zero has a long tail only toward zero, where nothing changes. So each is
+    taken to be known to within one at least.
     """
     logs, information = fit.scores.formula.variance_positions, fit.information.copy()
     information[logs, logs] += 1

@@ -33,10 +33,12 @@ from .sizes import Sizes
 # Shared effects are solved exactly up to this number, and while the rows times the effects, and
 # times their square, stay under these. One solve then takes about a second, or a few at most.
 _MAX_EXACT_EFFECTS, _MAX_EXACT_ENTRIES, _MAX_EXACT_WORK = 1500, 1e8, 4e9
-# A variance `v`, in units of the table's, has the log prior `a log v - (a + b) log(1 + v / ceiling)`
-# for its log. That keeps it off zero, where intervals would be too short, and finite with few levels.
+# A variance `v`, in units of the table's, has the log prior `a log v - (a + b) log(1 + v /
+# ceiling)` for its log. That keeps it off zero, where intervals would be too short, and finite with
+# few levels.
 BOUNDARY_POWER, _TAIL_POWER, _CEILING = 0.15, 0.25, 100.0
-# The prior precision of a power of the size. A power of one makes a scale follow the standard error.
+# The prior precision of a power of the size. A power of one makes a scale follow the standard
+# error.
 _POWER_PRECISION = 4.0
 # A range starts at one step. From there it grows if the signal is slow, but one that started long
 # would not see a fast signal.
@@ -61,9 +63,9 @@ class RelatedRoles:
 class Formula(Stored):
     """The parameters are each relation's log variance and shape, the own log variance, and powers.
 
-    With `sizes`, a term's scale is ``exp(sizes.split(at) @ powers)``. The first two powers are those
-    of what varies within a unit: its path, its slope and each row's own part. The last two are those
-    of all other relations.
+    With `sizes`, a term's scale is ``exp(sizes.split(at) @ powers)``. The first two powers are
+    those of what varies within a unit: its path, its slope and each row's own part. The last two
+    are those of all other relations.
     """
 
     basis: Basis

@@ -41,8 +41,8 @@ class Memory(Stored):
     def holds(self, labels: Indices, numbers: Array) -> bool:
         """Return whether most of these rows equal a fitted one, and more than chance explains.
 
-        A new row does so about as often as a fitted row equals another fitted row (Good and Turing),
-        and at least as often as two of those have the same first number.
+        A new row does so about as often as a fitted row equals another fitted row (Good and
+        Turing), and at least as often as two of those have the same first number.
         """
         if not len(labels):
             return False

@@ -219,7 +219,8 @@ class LatticeField(Relation):
 class SizeCurve(Relation):
     """True values that follow the size of their row, or of its unit.
 
-    It has a constant too. Scaled like all shared effects, that is a mean in proportion to the scale.
+    It has a constant too. Scaled like all shared effects, that is a mean in proportion to the
+    scale.
     """
 
     sizes: Sizes

@@ -22,8 +22,8 @@ _LEAST_GAIN, _LEAST_CHANGE, _BLUR = 1e-3, 5e-3, 5.0
 _LONGEST_STEP = 2.0
 # Outliers are sought for this many steps before they can inflate a variance.
 _FIRST_STEPS = 2
-# The curvature that the steps have shown beyond the average information fades by this factor at each
-# step. One step can raise it by at most this factor.
+# The curvature that the steps have shown beyond the average information fades by this factor at
+# each step. One step can raise it by at most this factor.
 _FADING, _LARGEST_RISE = 0.8, 5.0
 # The average information is too small for a variance that is far too large. This share of its
 # slope makes up for that.
@@ -133,7 +133,8 @@ class Newton:
         curvature, last = information + _FADING * self._added, self._last_step
         expected, seen = curvature @ last, self._last_gradient - gradient
         if seen @ last > expected @ last > 0:
-            # The reweighting moves the gradient too, which after a short step could pass for anything.
+            # The reweighting moves the gradient too, which after a short step could pass for
+            # anything.
             rise = np.sqrt(seen @ np.linalg.solve(curvature, seen) / (expected @ last))
             seen = expected + (seen - expected) * min(_LARGEST_RISE / rise, 1)
             curvature += np.outer(seen, seen) / (seen @ last) - np.outer(expected, expected) / (

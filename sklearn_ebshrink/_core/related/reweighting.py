@@ -73,7 +73,8 @@ class Reweighting:
     def _rows(self, scores: Scores) -> tuple[WorkingRows, Array, Array]:
         """Return the new working rows, how far they move, and the log excess that each is heading for.
 
-        Where the centre is the vaguer, as at the end of a series, a far row is news and still counts.
+        Where the centre is the vaguer, as at the end of a series, a far row is news and still
+        counts.
         """
         model, last = scores.model, scores.model.working
         mean, variance = scores.solution.from_other_rows()
@@ -97,7 +98,8 @@ class Reweighting:
     ) -> tuple[Array, float]:
         """Return each unit's ``(df + sum of squares) / (df + leverage)``, as in limma, and ``1 / df``.
 
-        An outlier counts the less the further out it lies, or one wild row would set its unit's scale.
+        An outlier counts the less the further out it lies, or one wild row would set its unit's
+        scale.
         """
         rows, weights = scores.model.rows, np.exp(-log_excess / 2)
         unit = rows.present[0].of_row

@@ -1,10 +1,10 @@
 """What a solved mixed model says about its variances.
 
 With the rows' covariance ``V``, its inverse ``P`` and ``r = P x``, the log-likelihood has the slope
-``(r' dV r - trace(P dV)) / 2``. For the log variance of one term, that is half of its `squares`, less
-its `leverage` or degrees of freedom. The fixed effects have a flat prior, so this is REML. The
-information is the average of the observed and the expected one, ``(dV r)' P (dV r) / 2``: see Gilmour,
-Thompson and Cullis (1995), "Average information REML".
+``(r' dV r - trace(P dV)) / 2``. For the log variance of one term, that is half of its `squares`,
+less its `leverage` or degrees of freedom. The fixed effects have a flat prior, so this is REML. The
+information is the average of the observed and the expected one, ``(dV r)' P (dV r) / 2``: see
+Gilmour, Thompson and Cullis (1995), "Average information REML".
 """
 
 from __future__ import annotations

@@ -23,7 +23,8 @@ _NEAR_PLACES, _NEAR_PERIODS = 10, 4
 class Sizes(Stored):
     """Splits a row's size into the typical one among its relatives, and the rest.
 
-    Those are the rows of its unit: its series or finest group. Without units, they are its neighbours.
+    Those are the rows of its unit: its series or finest group. Without units, they are its
+    neighbours.
     """
 
     unit: int | None  # the column of the labels

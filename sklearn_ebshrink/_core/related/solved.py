@@ -10,11 +10,10 @@ import numpy as np
 
 from ..._stored import Stored
 from ..data.rows import Centers
-from ..mixed.local import row_products
 from ..mixed.shared import SharedPosterior
 from ..utils.arrays import Array, Indices
 from .formula import Formula
-from .model import Variances, WorkingRows
+from .model import MixedModel, Variances, WorkingRows
 from .positions import with_levels
 from .relations import Groups
 from .scores import Scores
@@ -87,13 +86,16 @@ def centers_of(scores: Scores) -> Centers:
     return Centers(mean, variance + scores.model.unseen, scores.model.inner_scale)
 
 
+def shared_effects(relation: Groups, model: MixedModel, shared: SharedPosterior) -> GroupEffects:
+    """Return the effects of groups that are among the shared ones."""
+    means, root = (each[model.columns_of[relation]] for each in (shared.means, shared.root))
+    return GroupEffects(relation.column, relation.levels, means, np.linalg.norm(root, axis=1))
+
+
 def _effects(scores: Scores, relation: Groups) -> GroupEffects:
     means, formula = scores.effects(relation), scores.formula
     if relation not in formula.local:
-        root = scores.solution.shared.root[scores.model.columns_of[relation]]
-        return GroupEffects(
-            relation.column, relation.levels, means, np.sqrt(row_products(root, root))
-        )
+        return shared_effects(relation, scores.model, scores.solution.shared)
     levels = np.empty(len(means), np.intp)
     rows = scores.model.rows
     levels[rows.present[formula.local.index(relation)].of_row] = rows.at.label(relation.column)

@@ -18,7 +18,8 @@ def stacking_share(gains: Array) -> float:
     """Return the share of a first model in the mixture that best predicts rows from the others.
 
     `gains` holds each row's log density under the first model, less that under the second. See Yao,
-    Vehtari, Simpson and Gelman (2018), "Using stacking to average Bayesian predictive distributions".
+    Vehtari, Simpson and Gelman (2018), "Using stacking to average Bayesian predictive
+    distributions".
     """
 
     def excess(log_odds: float) -> float:
