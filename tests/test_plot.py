@@ -161,3 +161,14 @@ def test_residuals_are_standard_only_if_the_noise_model_is_right(ax, model):
     assert thirds(np.column_stack([X[:, 0], 2 * X[:, 1]]))[1][-1] < 0.8
     rates = eb.datasets.make_computed_errors(3000, case="rate_equal", random_state=0).X[:, :2]
     assert np.ptp(thirds(rates[rates[:, 1] > 0][:2400])[0]) > 1
+
+
+@pytest.mark.parametrize("groups", [None, "g"])
+def test_residuals_of_means_with_their_sample_sizes_are_standard(ax, groups):
+    random, g = np.random.default_rng(0), np.arange(1000) // 10
+    values = random.normal(random.normal(size=(1000, 1)), 3, (1000, 12))
+    table = {"x": values.mean(axis=1), "sd": values.std(axis=1, ddof=1), "g": g}
+    model = eb.TableShrinker(estimate="x", sd="sd", n=12, groups=groups).fit(table)
+    display = plot.ResidualDisplay.from_estimator(model, table, ax=ax)
+    assert_allclose(np.median(display.sigma), 3 / 12**0.5, rtol=0.05)
+    assert_allclose([display.residuals.mean(), display.residuals.std()], [0, 1], atol=0.1)

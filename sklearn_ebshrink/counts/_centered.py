@@ -27,6 +27,8 @@ from ._trend_fit import TrendFit
 _NODES, _NODE_WEIGHTS = np.sqrt(3) * np.array([0, -1, 1]), np.array([4, 1, 1]) / 6
 # Over a wider posterior the three points would no longer settle.
 _LARGEST_VARIANCE = 2.0
+# Without damping, the working row of a lone event could swing to and fro for ever.
+_DAMPING = 0.4
 # A prior this narrow stands for a known rate.
 _NARROW = 0.01
 # Enough rows for the shape of what the centres leave.
@@ -46,6 +48,7 @@ class Counts:
     size: Array
     link: Link
     hidden: Hidden | None
+    total_size: float  # of the whole table
 
     def __getitem__(self, rows: Indices | Mask) -> Self:
         return replace(self, count=self.count[rows], size=self.size[rows])
@@ -74,9 +77,8 @@ class Counts:
             np.minimum(mean, least) - margin,
             np.maximum(mean, most) + margin,
         )
-        return self._working(location, spread), (location - mean) ** 2 / variance + self._deviance(
-            location
-        )
+        squares = (location - mean) ** 2 / variance + self._deviance(location)
+        return _damped(self._working(location, spread), last), squares
 
     def filled(self) -> Array:
         """Return the counts, with a stand-in for each hidden one."""
@@ -105,12 +107,14 @@ class Counts:
                 prior = self.link.priors(place[is_hidden], np.full(is_hidden.sum(), _NARROW))
                 _, (count[is_hidden],), (unseen,) = self.hidden.terms(prior, self.size[is_hidden])
                 seen[is_hidden] = np.maximum(seen[is_hidden] - unseen, LEAST_SEEN * seen[is_hidden])
-            score += weight * (count - rate * self.size)
+            # Jeffreys' prior adds half an event to the table, whose rate is then never zero.
+            added = (0.5 - self.link.event_share(rate)) * self.size / self.total_size
+            score += weight * (count + added - rate * self.size)
             information += weight * seen
         return Working(location + score / information, 1 / information)
 
     def _deviance(self, location: Array) -> Array:
-        """Return that of each count, moved one event toward its mean, so that no single event is wild."""
+        """Return that of each count moved one event toward its mean, so no one event is wild."""
         expected, (low, high) = self.link.rate(location) * self.size, self._range()
         count = np.clip(expected, low - 1, high + 1)
         if self.link.family == "poisson":
@@ -119,6 +123,13 @@ class Counts:
         return 2 * (
             xlogy(count, count / expected) + xlogy(failures, failures / (self.size - expected))
         )
+
+
+def _damped(new: Working, last: Working) -> Working:
+    """Keep a share of the last step's log-likelihood, which rises as the events get fewer."""
+    kept = _DAMPING * new.noise / (1 + new.noise)
+    old, fresh = kept / last.noise, (1 - kept) / new.noise
+    return Working((old * last.x + fresh * new.x) / (old + fresh), 1 / (old + fresh))
 
 
 class CountNoise(NoiseModel[Array, CountRule]):
@@ -137,7 +148,8 @@ class CountNoise(NoiseModel[Array, CountRule]):
         return -log_or_nan(rows[:, 1]) / 2
 
     def observations(self, rows: Array) -> Counts:
-        return Counts(rows[:, 0].copy(), rows[:, 1].copy(), self.link, self.plain.hidden)
+        count, size = rows[:, 0].copy(), rows[:, 1].copy()
+        return Counts(count, size, self.link, self.plain.hidden, float(size.sum()))
 
     def fit_prior(self, rows: Array, centers: Centers) -> tuple[CountRule, Array]:
         """Start from one conjugate prior, and give one of any shape weight once it is ahead."""
@@ -186,6 +198,6 @@ class CountNoise(NoiseModel[Array, CountRule]):
         return self.plain.n_components
 
     def _for_means(self, centers: Centers) -> Centers:
-        """Return centres at the mean rate, by which a conjugate prior is placed, not at the mean log."""
+        """Move the centres from the mean log to the mean rate, which places a conjugate prior."""
         shift = self.link.mean_shift(self.link.rate(centers.mean), centers.variance)
         return replace(centers, mean=centers.mean + shift)

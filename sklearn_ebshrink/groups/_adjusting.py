@@ -30,6 +30,8 @@ from .._stored import Stored
 
 # A group keeps this share of its information, whatever luck the draws had.
 _LEAST_KEPT = 0.01
+# The noise keeps this share of the values' variance, where the effects explain them exactly.
+_LEAST_NOISE = 1e-8
 # An expected share is held this far inside 0 and 1, relative to the overall one.
 _LEAST_RATIO = 0.05
 
@@ -196,8 +198,10 @@ def _design(basis: Basis, raters: Sequence[GroupEffects], at: Positions) -> spar
 def _solved(
     cells: Scatter, at: Positions, basis: Basis, origin: float, variance: float
 ) -> tuple[Solved, MixedModel]:
-    """Fit a row for each cell, and for each number one that holds what varies within the cells.
+    """Fit the mixed model to the cells' means and to their pooled cross-products.
 
+    Each cell is a row. What the numbers vary within cells tells of their slopes too: a root of the
+    pooled cross-products gives one more row for each slope, with no intercept and no label.
     The last column of the labels holds the groups. Also return the model that fitted the variances.
     """
     *raters, groups = (Groups.of(None, at, column) for column in range(at.labels.shape[1]))
@@ -221,6 +225,7 @@ def _solved(
         has_intercept=np.arange(len(at) + n_slopes) < len(at),
     )
     x = np.append(cells.means[:, 0] - origin, np.sqrt(variance) * root[:-1, -1])
-    residuals = Residuals(float(cells.count.sum() - len(x)), float(variance * root[-1, -1] ** 2))
+    squares = variance * (root[-1, -1] ** 2 + _LEAST_NOISE * cells.count.sum())
+    residuals = Residuals(float(cells.count.sum() - len(x)), float(squares))
     solved, fit = fit_mixed_model(rows, WorkingRows(x, 0 * x, 0 * x), variance, None, residuals)
     return solved, fit.scores.model

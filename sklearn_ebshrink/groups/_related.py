@@ -147,7 +147,7 @@ class RelatedFit(Stored):
         return np.column_stack([*centers, *last])
 
     def read(self, X: Array, centers: Array) -> Rows | Array:
-        """Return the rows as the plain estimator reads them, with any noise scale from `centers`."""
+        """Return the rows as the plain estimator reads them, with any noise scale."""
         rows = _read(self.plain, X)
         if self.noise_scale and isinstance(rows, Rows):
             return replace(rows, noise_scale=centers[:, -1])
@@ -207,7 +207,7 @@ class CenteredRule:
 
 @dataclass(frozen=True, eq=False)
 class CenteredShrinker:
-    """It has the methods of a fitted shrinker, for the one table whose rows have these `centers`."""
+    """The methods of a fitted shrinker, for the one table whose rows have these `centers`."""
 
     fit: RelatedFit
     centers: Array
@@ -255,7 +255,7 @@ class CenteredShrinker:
         return has_posterior(self.fit.plain)
 
     def _losses(self, X: Array, upper_bound: bool = False) -> Array:
-        """Return minus the log probability of counts, and else SURE. No row's centre has seen it."""
+        """Return minus the log probability of counts, or SURE. No row's centre has seen it."""
         if isinstance(noise := self.fit.noise_models[0], CountNoise):
             return self._log_losses(noise, X)
         (x, sigma), moved = self._raw(X), X.copy()

@@ -257,7 +257,7 @@ class ModeratedShrinker(BaseStack):
         return self.rule_.standard.noise_models(Dependence(mean=follows_size), noise)
 
     def _read_for_relations(self, X: ArrayLike) -> Rows:
-        """Return the moderated rows with their stated sigma too, which related rows moderate anew."""
+        """Return the moderated rows with their stated sigma, for relations to moderate anew."""
         table = read_table(self, X, reset=False, layout=self._layout)
         given = self._given_rows(table)
         return replace(self._moderator.moderate(given), stated_sigma=given.sigma)

@@ -172,9 +172,14 @@ class MeansRule(Stored):
                 total += weight * replace(posterior, means=means).mean()
         return total
 
+    def shift(self, rows: Rows) -> tuple[Array, Array]:
+        """Return how far the candidates move each row on average, and the slope of that."""
+        shift, slope = np.sum([w * np.array(rule.shift(rows)) for w, rule in self._used()], axis=0)
+        return shift, slope
+
     def risk(self, rows: Rows, upper_bound: bool) -> Array:
         """SURE with each group's own variance, which is unbiased for a linear rule on any data."""
-        shift, slope = np.sum([w * np.array(rule.shift(rows)) for w, rule in self._used()], axis=0)
+        shift, slope = self.shift(rows)
         own, size = rows.samples
         sigma = np.where(size > 1, own, self.pooled[0].plain_rows(rows).sigma)
         return stein_risk(sigma, shift, slope, upper_bound)

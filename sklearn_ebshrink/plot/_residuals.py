@@ -16,7 +16,7 @@ from .._core.data.table import take_rows
 from .._core.findings import deferred_warnings
 from .._core.utils.arrays import Array
 from .._core.utils.parameters import check_number
-from ..noise import SharedControlShrinker, StabilizedShrinker, TruncatedShrinker
+from ..noise import MeansRule, SharedControlShrinker, StabilizedShrinker, TruncatedShrinker
 from ._base import BLUE, GREY, ORANGE, Display, normal_means
 
 if TYPE_CHECKING:
@@ -102,6 +102,11 @@ def _held_out(model: Any, X: Any, train: np.ndarray, test: np.ndarray) -> Array:
         model.fit(take_rows(X, train))
     rows = model._read(take_rows(X, test))
     rows = rows[is_noisy(rows)]
-    if isinstance(model, StabilizedShrinker):  # its noise model holds on its own scale
-        model, rows = model.shrinker_, model.rule_.standard.stable_rows(rows)
-    return np.array([rows.sigma, *model.rule_.shift(rows)])
+    if not isinstance(model, StabilizedShrinker):
+        return np.array([rows.sigma, *model.rule_.shift(rows)])
+    rule, units = model.rule_.standard, model.rule_.units
+    if isinstance(rule, MeansRule):  # its last pooled candidate has a sigma for each group
+        sigma = rule.pooled[-1].plain_rows(units.standardize(rows)).sigma * abs(units.scale)
+        return np.array([sigma, *model.rule_.shift(rows)])
+    rows = rule.stable_rows(rows)  # this noise model holds on its own scale
+    return np.array([rows.sigma, *model.shrinker_.rule_.shift(rows)])

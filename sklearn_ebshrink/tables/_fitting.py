@@ -112,7 +112,7 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Given, is_reused: boo
 
 
 def _planned(roles: Roles, data: Any, given: Given) -> tuple[Plan, Any, Adjuster | None]:
-    """Return the plan; the rows to shrink, after any grouping and adjustment; and what adjusted them."""
+    """Return the plan, the grouped and adjusted rows to shrink, and what adjusted them."""
     adjuster, columns = None, {}
     if not isinstance(data, Groups):
         columns = read_columns(data, roles.label_columns if roles.is_grouped else roles.columns)
@@ -221,7 +221,7 @@ def _at_fault(model: Any, reader: Reader) -> list[tuple[Any, ...]]:
 
 
 def _fit_fallback(fit: PriorFit) -> Any:
-    """Fit again with no covariates, since a filled-in one would pull a row toward a wrong centre."""
+    """Fit again with no covariates, as a filled-in one would pull a row to a wrong centre."""
     model, reader, X = fit[:3]
     if not model._uses_covariates:
         return None

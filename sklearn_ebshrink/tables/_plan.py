@@ -52,13 +52,13 @@ class Plan:
 
     @property
     def family(self) -> str | None:
-        """That of the counts. Outcomes of 0 and 1 become counts, unless a shrinker of means is given."""
+        """That of the counts. Outcomes of 0 and 1 are counts, except to a shrinker of means."""
         is_counted = self.is_binary and not isinstance(self.given, BaseShrinker)
         return "binomial" if is_counted else FAMILIES.get(self.roles.form)
 
     @property
     def shrinks_as_encoder(self) -> bool:
-        """Whether these are raw rows of which nothing else is said, as `ShrinkageEncoder` takes them."""
+        """Whether these are raw rows with no other role, as `ShrinkageEncoder` takes them."""
         roles = self.roles
         is_plain = roles.form == "values" and (self.is_binary or "bounds" not in roles)
         is_plain &= not (roles.covariates or roles.has_relations)

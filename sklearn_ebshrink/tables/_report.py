@@ -145,8 +145,8 @@ def describe_relations(related: Related | None, adjuster: Adjuster | None) -> st
             texts.append("That is no more than chance, so they were not used.")
         elif related.share < 1 - _LEAST_WEIGHT:
             texts.append(
-                f"It is in doubt whether they help, so they have {related.share:.0%} of the weight, "
-                "and the fit without them has the rest."
+                f"It is in doubt whether they help, so they have {related.share:.0%} of the "
+                "weight, and the fit without them has the rest."
             )
     if adjuster:
         for name, _, slope, error in adjuster.effect_lines()[: len(adjuster.numbers)]:

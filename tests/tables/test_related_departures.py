@@ -1,5 +1,7 @@
 """Related rows on tables that depart from the model, and what must not change their results."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,7 +136,7 @@ def test_the_summary_mentions_exact_zeros():
 
 
 def mirrored(table, role):
-    """The same table with other names for its levels, time reversed, its axes swapped and its rows too."""
+    """The same table with its levels renamed, time reversed, and its axes and rows swapped."""
     labels = {
         name: (table[name] * 7 % 127).map("level {}".format) for name in "gh" if name in table
     }
@@ -222,3 +224,92 @@ def test_a_count_without_exposure_gets_the_mean_rate_and_not_the_median():
     model = eb.TableShrinker(events="k", exposure="n", groups="g")
     model.fit({"k": random.poisson(20 * rate), "n": np.full(3000, 20), "g": g})
     assert model.predict({"k": [0], "n": [0], "g": [-1]})[0] == pytest.approx(rate.mean(), rel=0.15)
+
+
+def grouped(seed):
+    """Forty groups of ten, with their true values and standard errors."""
+    random, g = np.random.default_rng(seed), np.arange(400) // 10
+    mu = random.normal(random.normal(size=40)[g], 0.3)
+    return random, g, mu, random.uniform(0.4, 1.2, 400)
+
+
+def test_a_very_noisy_row_is_estimated_from_its_group():
+    errors = []
+    for seed in range(10):
+        random, g, mu, se = grouped(seed)
+        se[::10] = 100
+        table = {"x": random.normal(mu, se), "se": se, "g": g}
+        result = quietly(partial(eb.shrink, **KNOWN, groups="g"), table)
+        errors.append([mse(result["shrunk"][::10], mu[::10]), mu.var()])
+    related, without_groups = np.mean(errors, axis=0)
+    assert related < without_groups / 3
+
+
+def test_a_curve_in_a_covariate_goes_on_into_its_tails():
+    coverage, errors = [], []
+    for seed in range(10):
+        random, g, mu, se = grouped(seed)
+        mu += (c := random.normal(size=400)) ** 2
+        table = pd.DataFrame({"x": random.normal(mu, se), "se": se, "g": g, "c": c})
+        result, far = eb.shrink(table, **KNOWN, groups="g", covariates="c"), np.abs(c) > 2
+        coverage.extend(((result.low < mu) & (mu < result.high))[far])
+        errors.extend((result.shrunk - mu)[far] / se[far])
+    assert np.mean(coverage) > 0.83
+    assert np.mean(np.square(errors)) < 0.5
+
+
+def test_a_trend_in_the_noise_does_not_go_on_for_ever():
+    random, g, mu, _ = grouped(0)
+    se = np.exp(0.15 * (t := np.arange(400) % 10))
+    table = pd.DataFrame({"x": random.normal(mu, se), "se": se, "g": g, "t": t})
+    model = eb.TableShrinker(**KNOWN, df=5, series="g", time="t").fit(table)
+    far = model.transform(pd.DataFrame({"x": 1.0, "se": 1.0, "g": 0, "t": [-1e4, 1e4]}))
+    # So far away, the row's own measurement is all that there is.
+    assert_allclose(far.shrunk, 1, atol=0.1)
+    assert far["std"].between(0.5, 5).all()
+
+
+def test_new_rows_whose_labels_do_not_nest_as_the_fitted_ones_did():
+    random, g, mu, se = grouped(0)
+    mu += random.normal(size=8)[g // 5]
+    table = pd.DataFrame({"x": random.normal(mu, se), "se": se, "room": g, "school": g // 5})
+    model = eb.TableShrinker(**KNOWN, groups=["room", "school"]).fit(table)
+    labels = {"room": [0, 0, 0, 99, 99], "school": [0, np.nan, 5, 5, 2]}
+    new = pd.DataFrame({"x": np.nan, "se": np.inf, **labels})
+    together = model.transform(new)[RESULTS].to_numpy()
+    fitted, without_school, moved, unseen, _ = together
+    assert_allclose(without_school, fitted)
+    assert_allclose(moved, unseen)
+    assert_allclose(together, [model.transform(new[i : i + 1])[RESULTS].iloc[0] for i in range(5)])
+
+
+def test_places_that_differ_by_rounding_are_one_place():
+    random = np.random.default_rng(0)
+    east, north = np.repeat(random.random((2, 200)), 2, axis=1)
+    x = random.normal(np.sin(6 * east) + np.cos(5 * north))
+    exact, rounded = (
+        eb.shrink({"x": x, "se": np.ones(400), "e": e, "n": north}, **KNOWN, location=["e", "n"])
+        for e in (east, east + random.normal(0, 1e-8, 400))
+    )
+    assert np.std(rounded["shrunk"] - exact["shrunk"]) < 0.2 * exact["std"].mean()
+
+
+@pytest.mark.parametrize("unit_effect", [0, 1])
+def test_raters_who_explain_the_values_exactly(unit_effect):
+    unit, rater = np.arange(60) // 6, np.arange(60) % 3
+    table = {"unit": unit, "rater": np.array(list("abc"))[rater], "y": unit_effect * unit + rater}
+    result = quietly(partial(eb.shrink, values="y", by="unit", adjust="rater"), table)
+    assert_allclose(result["shrunk"], 1 + unit_effect * np.arange(10), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("n_events", [0, 1])
+@pytest.mark.parametrize("relation", [{"groups": "g"}, {"series": "g", "time": "t"}], ids=str)
+@pytest.mark.parametrize(
+    "kind", [{"events": "k", "exposure": "n"}, {"successes": "k", "trials": "n"}], ids=str
+)
+def test_a_table_with_hardly_any_events(kind, relation, n_events):
+    row = np.arange(48)
+    table = {"g": row // 4, "t": row % 4, "k": 1 * (row < n_events), "n": np.full(48, 40)}
+    plain, related = (eb.shrink(table, **kind, **each)["shrunk"] for each in ({}, relation))
+    assert_allclose(related.mean(), plain.mean(), rtol=0.5)

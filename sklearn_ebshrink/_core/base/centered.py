@@ -80,7 +80,7 @@ class NoiseModel(ABC, Generic[Input, Prior]):
 
     @abstractmethod
     def fit_prior(self, rows: Input, centers: Centers) -> tuple[Prior, Array | None]:
-        """Return the prior about the centres, and for some rows its log density over the plain one's."""
+        """Return the prior about the centres, and some rows' gains in log density from it."""
 
     @abstractmethod
     def posterior(self, rows: Input, prior: Prior, centers: Centers) -> Blendable: ...

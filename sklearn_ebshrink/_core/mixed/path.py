@@ -34,7 +34,7 @@ DIFFERENCE = 1e-3
 
 
 def correlation(distance: Array, shape: Array) -> Array:
-    """Return the correlation at each distance. `shape` is the log range and the logit smoothness."""
+    """Return the correlation at each distance, for a log range and a logit smoothness."""
     ranges = np.minimum(distance * np.exp(-shape[0]), _FORGOTTEN)
     return (1 + _smoothness(shape) * ranges) * np.exp(-ranges)
 

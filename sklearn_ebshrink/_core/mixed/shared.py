@@ -73,7 +73,7 @@ class Design:
         return np.r_[:n_dense, n_dense + first], np.r_[:n_dense, n_dense + position]
 
     def narrowed(self, root: Array) -> Array:
-        """Return a root that gives the rows the same covariance, with no more columns than it needs."""
+        """Return a root that gives the rows the same covariance with the fewest columns."""
         first, position = self.distinct_columns
         if root.shape[1] <= len(first) or len(first) == len(position):
             return root
@@ -122,7 +122,7 @@ class ExactSolver:
 
 
 def _inverse_root(matrix: Array) -> Array:
-    """Return ``R`` with ``R R' = inv(matrix)``, for a matrix that rounding may have made singular."""
+    """Return ``R`` with ``R R' = inv(matrix)``, even if rounding has made it singular."""
     scale = np.abs(np.diag(matrix))[:, np.newaxis] ** -0.5
     matrix = scale * matrix * scale.T
     factor, has_failed = linalg.lapack.dpotrf(matrix, lower=True)

@@ -25,7 +25,7 @@ def looks_like_sizes(sizes: Array, sigma: Array, is_named_so: bool) -> bool:
     known = ~np.isnan(sizes)
     sizes, sigma = sizes[known], sigma[known]
     usable = (sizes > 1) & (sigma > 0) & (sigma < np.inf)
-    if usable.sum() < 3 or (sizes % 1).any() or sizes.min() < 0:
+    if usable.sum() < 3 or np.isinf(sizes).any() or (sizes % 1).any() or sizes.min() < 0:
         return False
     log_sizes, log_sigma = np.log(sizes[usable]), np.log(sigma[usable])
     # A single value has no spread, and a sigma that is a formula of the size has no noise.

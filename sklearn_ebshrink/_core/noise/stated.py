@@ -105,10 +105,11 @@ class StatedError(Stored):
         # A p-value between two limits is no exact one, but it tells the size of sigma.
         is_known = ~is_open | ((sigma > 0) & (most_sigma <= _LARGEST_RANGE * least_sigma))
         known = sigma[is_known & np.isfinite(sigma)]
-        if kind == "p_value" and not len(known) and (columns[2] != EXACT).any():
+        if kind == "p_value" and not len(known) and is_open.any():
             raise ValueError(
-                'The p-values are only limits, such as "<0.05" and ">0.05", which give no standard '
-                "error. Exact p-values, confidence limits or standard errors are needed."
+                'No row gets a standard error: the p-values are only limits, such as "<0.05" or '
+                "0.05 for every significant row, or they or the estimates are rounded too far. "
+                "Exact p-values, confidence limits or standard errors are needed."
             )
         return replace(stated, sigmas=even_quantiles(known) if len(known) else None)
 

@@ -66,7 +66,7 @@ def settled_in_chunks(
 
 
 def _after_one_step(chunks: list[Chunk], sample: Scores, growth: float) -> Solved | None:
-    """Take a Newton step from the sample's shared effects, and return the solution if that is enough.
+    """Take a Newton step from the sample's shared effects. Return the solution if it is enough.
 
     The table's normal equations take a solve for each shared effect. Where every effect has many
     rows, the sample's serve as well, times the table's `growth`.

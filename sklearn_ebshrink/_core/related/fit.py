@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,8 @@ _SIZE_NODES, _SIZE_WEIGHTS = np.sqrt(3) * np.array([0, -1, 1]), np.array([4, 1, 
 _KRIGED_ROWS = 2000
 # A path's variance over the table is measured at this many times.
 _N_TIMES = 200
+# In place of the coarser label of a level that no fitted row has. A missing label is -1.
+_NOT_FITTED = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,8 @@ class MixedFit(Stored):
     inflation: Array
     spreads: dict[Hashable, float]  # the variance that each named relation gives the rows
     effects: tuple[GroupEffects, ...]
-    optimism: float  # of the log density that its centre gives a fitted row
+    # How much too high a fitted row's log density is on average, since it helped fit the variances.
+    optimism: float
 
     @classmethod
     def of(
@@ -101,6 +105,7 @@ class MixedFit(Stored):
 
     def centers(self, at: Positions) -> Centers:
         """Return the centres of new rows. One without a size may have any that its unit has."""
+        at = self._nested(at)
         sizes, is_unknown = self.formula.sizes, np.isnan(at.size)
         if sizes is None:
             return self._centers_at(at)
@@ -122,6 +127,27 @@ class MixedFit(Stored):
             [mean[0], variance, np.sqrt(_SIZE_WEIGHTS @ spread**2)]
         )
         return Centers(*result.T)
+
+    def _nested(self, at: Positions) -> Positions:
+        """Return new rows with labels that nest as the fitted ones do.
+
+        A known level supplies a coarser label that is missing. Under another coarser label than it
+        was fitted with, it is a new level, as a class of the same name in another school would be.
+        """
+        labels = at.labels.copy()
+        columns = [each.column for each in self.formula.local if isinstance(each, Groups)]
+        parents = []
+        for fine, coarse in pairwise(columns):
+            # The last entry is that of the label -1.
+            parent = np.full(self.at.labels[:, fine].max() + 2, _NOT_FITTED)
+            parent[self.at.labels[:, fine]], parent[-1] = self.at.labels[:, coarse], _NOT_FITTED
+            parent = parent[np.minimum(labels[:, fine], len(parent) - 1)]
+            is_open = (parent != _NOT_FITTED) & (np.minimum(parent, labels[:, coarse]) < 0)
+            labels[is_open, coarse] = parent[is_open]
+            parents.append((fine, coarse, parent))
+        for fine, coarse, parent in reversed(parents):
+            labels[parent != labels[:, coarse], fine] = -1
+        return replace(at, labels=labels)
 
     def _centers_at(self, at: Positions) -> Centers:
         has_field = any(
@@ -189,7 +215,7 @@ def fit_mixed_model(
 
 
 def _directions_of_doubt(fit: VarianceFit) -> Array:
-    """Return a column of parameter changes for each variance, whose products sum to their covariance.
+    """Return a column of parameter changes for each variance: a root of their covariance.
 
     A log variance near zero has a long tail only toward zero, where nothing changes. So each is
     taken to be known to within one at least.
@@ -206,7 +232,7 @@ def _directions_of_doubt(fit: VarianceFit) -> Array:
 
 
 def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers:
-    """Add the error of the variances to that of the centres, by a step to each side in each direction.
+    """Add the variances' error to the centres', by a step to each side in each direction.
 
     This is the second-order term of Kass and Steffey (1989), "Approximate Bayesian inference in
     conditionally independent hierarchical models".
@@ -223,7 +249,7 @@ def _averaged(centers: Centers, model: MixedModel, directions: Array) -> Centers
 
 
 def _for_new_rows(variances: Variances, rows: ModelRows) -> Variances:
-    """Return the variances without those of rows whose label is missing, and with a new unit's factor."""
+    """Return the variances with a new unit's factor, and without those of missing labels."""
     formula, excess = rows.formula, list(variances.excess)
     for relation in formula.local:
         index = formula.relations.index(relation)
@@ -239,7 +265,7 @@ def _for_new_rows(variances: Variances, rows: ModelRows) -> Variances:
 
 
 def _spreads(scores: Scores) -> dict[Hashable, float]:
-    """Return the variance that each named relation gives the rows, and last that of their own parts."""
+    """Return the variance that each named relation gives the rows, and last their own."""
     model, spreads = scores.model, dict[Hashable, float]()
     for relation in model.formula.relations:
         if relation.name is not None:

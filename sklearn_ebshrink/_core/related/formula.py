@@ -1,4 +1,4 @@
-"""Which terms a table's mixed model has, how they are solved, and the priors of their parameters."""
+"""The terms of a table's mixed model, how they are solved, and their parameters' priors."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ _EQUAL_SIZES = 1e-9
 
 @dataclass(frozen=True)
 class RelatedRoles:
-    """What the columns of :class:`Positions` mean. Time is the first coordinate, and place the last."""
+    """What the columns of :class:`Positions` mean. In the coordinates, time precedes place."""
 
     groups: Sequence[Hashable]  # a name for each column of labels
     has_series: bool = False  # whether the first of those is a series, and the last its period
@@ -146,6 +146,11 @@ class Formula(Stored):
         """Where each relation's log variance lies, and last the own one."""
         slots = self.slots.values()
         return np.array([*(slot.start for slot in slots), max([0, *(slot.stop for slot in slots)])])
+
+    @property
+    def outer_power_positions(self) -> Indices:
+        """Where the last two powers lie, if there are any."""
+        return self.variance_positions[-1] + np.arange(3, 5 if self.sizes else 3)
 
     def start(self) -> Array:
         """Return the parameters that share half of the table's variance evenly."""

@@ -51,7 +51,7 @@ def sampled_rows(rows: ModelRows, x: Array) -> Indices | None:
 
 
 def _clusters(rows: ModelRows, n_wanted: int) -> Indices:
-    """Return a label for each row: its coarsest level, stretch of time or tile that is fine enough."""
+    """Label each row by its coarsest level, stretch of time or tile that is fine enough."""
     formula = rows.formula
     for relation in formula.sparse:
         if isinstance(relation, LatticeField) and not formula.path and len(relation.axes) == 2:

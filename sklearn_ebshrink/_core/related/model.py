@@ -72,7 +72,7 @@ class ModelRows:
 
     @classmethod
     def of(cls, formula: Formula, at: Positions, parameters: Array) -> Self:
-        levels = _nested_levels([at.label(each.column) for each in formula.local], len(at))
+        levels = _nested_levels(formula, at)
         return cls(formula, parameters, at, levels, np.ones(len(at)), np.ones(len(at), dtype=bool))
 
     def __len__(self) -> int:
@@ -120,7 +120,7 @@ class ModelRows:
 
     @property
     def unseen(self) -> dict[Relation, Array]:
-        """For a shared relation whose effects some rows lack: the share of its variance on those."""
+        """For each shared relation: the share of its variance that rows have from no effect."""
         return self._shared[1]
 
     @cached
@@ -166,6 +166,7 @@ class MixedModel:
         self.shape_of = {each: parameters[slot][1:] for each, slot in self.formula.slots.items()}
         self.excess_of = dict(zip(self.formula.relations, variances.excess, strict=True))
         powers = parameters[self.formula.variance_positions[-1] + 1 :].reshape(2, -1)
+        # The inner scale multiplies what varies within a unit, and the outer one all other effects.
         inner, self.outer_scale = (np.exp(rows.sizes @ each) for each in powers)
         factors = by_level(variances.factors, rows.units, variances.usual_factor)
         self.inner_scale = inner * np.sqrt(factors)
@@ -257,14 +258,18 @@ def _inverse(matrix: Array) -> Array:
     return lower + np.tril(lower, -1).T
 
 
-def _nested_levels(labels: list[Indices], n_rows: int) -> Indices:
-    """Return the labels as columns. Where one is missing, each finer level gets a new one."""
-    finer, columns = np.arange(n_rows), []
-    for label in labels:
+def _nested_levels(formula: Formula, at: Positions) -> Indices:
+    """Return a column of labels for each local term, with new ones for those that are missing.
+
+    Each finer level gets its own, which no fitted level has.
+    """
+    last_fitted = {g.column: g.levels[-1] for g in formula.local if isinstance(g, Groups)}
+    finer, columns = np.arange(len(at)), []
+    for term in formula.local:
+        label = at.label(term.column)
         if (is_missing := label < 0).any():
-            label = label.copy()
-            label[is_missing] = (
-                label.max() + 1 + np.unique(finer[is_missing], return_inverse=True)[1]
-            )
+            assert term.column is not None
+            label, first_new = label.copy(), max(label.max(), last_fitted[term.column]) + 1
+            label[is_missing] = first_new + np.unique(finer[is_missing], return_inverse=True)[1]
         columns.append(finer := label)
-    return np.reshape(columns, (len(columns), n_rows)).T.astype(np.intp)
+    return np.reshape(columns, (len(columns), len(at))).T.astype(np.intp)

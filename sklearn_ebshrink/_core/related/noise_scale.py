@@ -42,12 +42,15 @@ class SampleVariances(NamedTuple):
 class NoiseScale(Stored):
     mixed: MixedFit
     share: float  # of the fitted pattern that is used, by how well it predicts
+    # The range of the fitted log variances. Their trends do not go on beyond it, since a row's
+    # posterior takes its scale as known.
+    limits: tuple[float, float]
 
     @classmethod
     def of(
         cls, roles: RelatedRoles, at: Positions, variances: SampleVariances
     ) -> tuple[Self, Array] | None:
-        """Fit the scales, and return those of these rows too. Return None if they show no pattern."""
+        """Return the fit and these rows' scales, or None if they show no pattern."""
         values, df = variances
         tells = (df >= 1) & (df < _KNOWN_DF) & (values > 0)
         if np.count_nonzero(tells) < _LEAST_ROWS:
@@ -63,7 +66,8 @@ class NoiseScale(Stored):
             logs, centers.mean, np.sqrt(noise + centers.variance + mixed.own_variance)
         )
         without = norm.logpdf(logs, logs.mean(), np.sqrt(noise + max(logs.var() - noise.mean(), 0)))
-        scale = cls(mixed, stacking_share(with_relations - without - mixed.optimism))
+        share = stacking_share(with_relations - without - mixed.optimism)
+        scale = cls(mixed, share, (float(centers.mean.min()), float(centers.mean.max())))
         if not scale.share:
             return None
         scales = np.empty(len(at))
@@ -77,7 +81,7 @@ class NoiseScale(Stored):
         return self._of_logs(self.mixed.centers(_bare(at)).mean)
 
     def _of_logs(self, log_variances: Array) -> Array:
-        return np.exp(self.share * (log_variances - self.mixed.origin) / 2)
+        return np.exp(self.share * (log_variances.clip(*self.limits) - self.mixed.origin) / 2)
 
 
 def _bare(at: Positions) -> Positions:

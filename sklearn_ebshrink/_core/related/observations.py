@@ -55,7 +55,7 @@ class Estimates:
         return Working(self.x, self.sigma**2)
 
     def renewed(self, last: Working, mean: Array, variance: Array) -> tuple[Working, Array]:
-        """A t error is normal, with a variance whose EM step is ``(df s**2 + E[e**2]) / (df + 1)``."""
+        """Take the EM step ``(df s**2 + E[e**2]) / (df + 1)`` for a t error's variance."""
         noise, squares = last.noise, (self.x - mean) ** 2
         if self.df is not None:
             share = noise / (noise + variance)

@@ -53,7 +53,7 @@ def by_level(values: Array, label: Indices, default: float) -> Array:
 
 
 def with_levels(values: Array, levels: Indices, new: Array, default: float) -> Array:
-    """Return a copy with `new` values at these levels, and `default` at any others that it lacked."""
+    """Return a copy with `new` values at these levels, and `default` at others that it lacked."""
     values = np.append(values, np.full(max(levels.max(initial=-1) + 1 - len(values), 0), default))
     values[levels] = new
     return values

@@ -41,6 +41,12 @@ _LARGEST_FADING = 100.0
 # A curve is a sum of cosines with these numbers of half waves, whose heights fall by this power.
 _SIZE_WAVES, _COVARIATE_WAVES, _WAVE_DECAY = np.arange(2, 5), np.arange(1, 8), 1.5
 _N_QUANTILES = 50
+# The ranks at which a curve's tails can turn, and how far: the first wave's height in two standard
+# deviations of the covariate.
+_KNOTS, _TAIL_SLOPE = np.array([0.03, 0.1, 0.25, 0.75, 0.9, 0.97]), 0.5
+# A step is at least this share of the extent over the number of sites. Sites that are closer are
+# one place that was written down twice.
+_LEAST_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ class Groups(Relation):
         return np.ones(len(at))
 
     def design(self, at: Positions, shape: Array) -> tuple[sparse.csr_array, Array]:
-        """Return each row's weights on the effects, and the share of its variance that they lack."""
+        """Return each row's weights on the effects, and the share of variance that they lack."""
         label = at.labels[:, self.column]
         position = np.full(max(label.max(initial=0), self.levels.max(initial=0)) + 2, -1)
         position[self.levels] = np.arange(len(self.levels))
@@ -238,7 +244,11 @@ class SizeCurve(Relation):
 
 @dataclass(frozen=True, eq=False)
 class CovariateCurve(Relation):
-    """How the true values bend away from a straight line in one covariate."""
+    """How the true values bend away from a straight line in one covariate.
+
+    Waves in the ranks follow the bulk, and are flat at the ends. Lines that start at knots and
+    point outward follow the tails, and go on beyond the fitted rows.
+    """
 
     column: int
     quantiles: Array
@@ -250,11 +260,14 @@ class CovariateCurve(Relation):
 
     def design(self, at: Positions, shape: Array) -> tuple[Array, Array]:
         ranks = np.linspace(0, 1, len(self.quantiles))
-        place = np.interp(at.covariates[:, self.column], self.quantiles, ranks)
-        return _waves(place, _COVARIATE_WAVES), np.zeros(len(at))
+        value = at.covariates[:, self.column]
+        waves = _waves(np.interp(value, self.quantiles, ranks), _COVARIATE_WAVES)
+        beyond = value[:, np.newaxis] - np.interp(_KNOTS, ranks, self.quantiles)
+        tails = np.maximum(np.sign(_KNOTS - 0.5) * beyond, 0) / self.quantiles.std()
+        return np.hstack([waves, _TAIL_SLOPE * tails]), np.zeros(len(at))
 
     def covariance(self, shape: Array) -> Array:
-        return np.ones(len(_COVARIATE_WAVES))
+        return np.ones(len(_COVARIATE_WAVES) + len(_KNOTS))
 
 
 DenseRelation = Slopes | SizeCurve | CovariateCurve
@@ -286,7 +299,8 @@ def _waves(place: Array, half_waves: Indices) -> Array:
 def _step_and_extent(sites: Array) -> tuple[float, float]:
     sample = sites[spaced_positions(len(sites), min(len(sites), SUMMARY_ROWS))]
     nearest = KDTree(sites).query(sample, 2)[0][:, 1]
-    return float(np.median(nearest)), float(np.linalg.norm([*map(_extent, sites.T)]))
+    extent = float(np.linalg.norm([*map(_extent, sites.T)]))
+    return max(float(np.median(nearest)), _LEAST_STEP * extent / len(sites)), extent
 
 
 def _extent(values: Array) -> float:

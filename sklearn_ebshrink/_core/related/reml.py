@@ -28,6 +28,10 @@ _FADING, _LARGEST_RISE = 0.8, 5.0
 # The average information is too small for a variance that is far too large. This share of its
 # slope makes up for that.
 _SLOPE_SHARE = 0.3
+# A power that scales shared effects moves the centres, and most of all where the size is far from
+# that of the rows which measured it. These are `a` and `b` of a prior that takes a power of one
+# standard error to a seventh, and spares one of five. With ``a < 8 b`` there is only one mode.
+_PULL, _PULL_WIDTH = 3.0, 0.5
 # Draws number this many products with an entry of the design, within these limits.
 _DRAW_WORK, _N_DRAWS = 2e6, (12, 64)
 
@@ -99,7 +103,19 @@ def _posterior_derivatives(scores: Scores, residuals: Residuals) -> tuple[Array,
     information[own, own] += squares / 2
     information = _positive_part(information)  # rounding can leave it indefinite
     prior_gradient, prior_information = formula.prior_derivatives(variances.parameters)
+    powers = formula.outer_power_positions
+    pull = _pull_to_zero(variances.parameters[powers], information[powers, powers])
+    prior_gradient[powers] -= pull * variances.parameters[powers]
+    prior_information[powers] += pull
     return gradient + prior_gradient, information + np.diag(prior_information)
+
+
+def _pull_to_zero(values: Array, information: Array) -> Array:
+    """Return the precisions by which heavy-tailed priors hold values near zero, unless it is clear.
+
+    The log prior is ``-a log(b + z**2) / 2``, where ``z`` is a value over its standard error.
+    """
+    return _PULL * information / (_PULL_WIDTH + information * values**2)
 
 
 class Newton:

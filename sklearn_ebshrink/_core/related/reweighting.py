@@ -71,7 +71,7 @@ class Reweighting:
         return Reweighted(working, variances, dispersion or 0.0, change)
 
     def _rows(self, scores: Scores) -> tuple[WorkingRows, Array, Array]:
-        """Return the new working rows, how far they move, and the log excess that each is heading for.
+        """Return the new working rows, how far they move, and the log excess that each nears.
 
         Where the centre is the vaguer, as at the end of a series, a far row is news and still
         counts.
@@ -96,7 +96,7 @@ class Reweighting:
     def _unit_factors(
         self, scores: Scores, factors: Array, log_excess: Array, dispersion: float | None
     ) -> tuple[Array, float]:
-        """Return each unit's ``(df + sum of squares) / (df + leverage)``, as in limma, and ``1 / df``.
+        """Return each unit's ``(df + squares) / (df + leverage)``, as in limma, and ``1 / df``.
 
         An outlier counts the less the further out it lies, or one wild row would set its unit's
         scale.

@@ -212,7 +212,7 @@ class Scores:
         return found
 
     def _of_powers(self) -> list[Derivative]:
-        """A power of a size ``f`` has the slope ``sum(f * (squares - leverage))`` over its terms."""
+        """A power of a size ``f`` has the slope ``sum(f * (squares - leverage))``."""
         model, solution, n_fixed = self.model, self.solution, self.formula.basis.size
         fixed = model.design.dense[:, :n_fixed] @ solution.shared.means[:n_fixed]
         inner = np.sum([0 * fixed, *map(self._part, self._inner_relations)], axis=0)

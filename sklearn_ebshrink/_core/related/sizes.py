@@ -1,4 +1,4 @@
-"""How large a row is, how large its relatives are, and a guess at the size of a row with no data."""
+"""The size of a row and of its relatives, and a guess at the size of a row with no data."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Sizes(Stored):
 
     @classmethod
     def of(cls, at: Positions, unit: int | None, in_time: bool) -> tuple[Self, Positions]:
-        """Also return the rows with their typical sizes. In a series, tiny periods count for little."""
+        """Also return the rows with typical sizes. In a series, tiny periods count for little."""
         center = float(np.nanmedian(at.size))
         known = at.size[is_known := ~np.isnan(at.size)] - center
         limit = max(_SIZE_SDS * robust_sd(known), np.log(_SIZE_FACTOR))
@@ -59,7 +59,7 @@ class Sizes(Stored):
         return sizes, sizes.placed(at, at)
 
     def placed(self, at: Positions, fitted: Positions) -> Positions:
-        """Return the rows with their typical sizes. In a new unit, only the row's own size tells."""
+        """Return the rows with typical sizes. In a new unit, only the row's own size tells."""
         typical = self._typical(at, fitted)
         reliability = self.between_sd**2 / (self.between_sd**2 + self.within_sd**2 or 1)
         alone = reliability * np.nan_to_num(self._own(at))
