@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.preprocessing import OrdinalEncoder
 from sklearn.utils import check_array
 
@@ -18,7 +21,9 @@ from .._core.data.labels import (
     UNKNOWN,
     Clock,
     as_labels,
+    as_utc_time,
     clock_of,
+    is_iso_time,
     is_missing,
     kinds_of,
     look_up_labels,
@@ -33,6 +38,9 @@ if TYPE_CHECKING:
 # The code that scikit-learn's encoder is to give NaN, if its fit has seen one.
 _SEEN_NAN = -2
 _NUMERIC = set("biuf")
+# From here on, a float stands for several whole numbers.
+_FLOAT_LIMIT = 2**53
+_NANOSECOND_DIGITS = re.compile(r"\.\d{6}(\d{1,3})")
 _checked = partial(check_array, dtype=None, ensure_all_finite="allow-nan")
 
 
@@ -72,19 +80,36 @@ class LabelColumn:
             values = np.where(is_nan, np.nan, values)
         return ordinal_encoder("auto").fit(values[:, np.newaxis]).categories_[0]
 
+    def checked_categories(self, given: ArrayLike, *, as_objects: bool = False) -> np.ndarray:
+        """Return the `given` categories in the column's type, after scikit-learn's checks."""
+        # NumPy's dates have no zone, so categories that have one must stay objects.
+        dtype = np.dtype(object) if as_objects or self.zone else self.values.dtype
+        if dtype.kind == "O" and isinstance(given, np.ndarray) and given.dtype.kind in "mM":
+            if np.datetime_data(given.dtype)[0] == "ns":  # a cast would make integers of them
+                given = np.fromiter(given, dtype=object)
+        elif dtype.kind in "mM" and isinstance(given, list | tuple):
+            # NumPy would drop the nanoseconds of pandas' times.
+            given = [each if (fine := _fine_time(each)) is None else fine for each in given]
+        example = self.values[:1, np.newaxis].astype(dtype)
+        return ordinal_encoder([given]).fit(example).categories_[0]
+
     def codes(self, known: np.ndarray) -> Indices:
         """Return each row's position among the `known` categories, or `UNKNOWN`."""
-        are_numbers = {self.values.dtype.kind, known.dtype.kind} <= _NUMERIC
-        find = find_by_ordinal_encoder if are_numbers else _find_labels
-        return find(self.values, known)[self.rows]
+        values, kinds = self.values, {self.values.dtype.kind, known.dtype.kind}
+        if kinds <= _NUMERIC and kinds != {"i", "u"}:  # NumPy compares those two as floats
+            return find_by_ordinal_encoder(values, known)[self.rows]
+        if {_number_type(values), _number_type(known)} == {int, float}:
+            # Floats have lost their last digits, so they match only numbers that are rounded too.
+            values, known = values.astype(float), known.astype(float)
+        return _find_labels(values, known)[self.rows]
 
     def check_kind(
         self, codes: Indices, known: np.ndarray, position: int, names: list[str]
     ) -> None:
         """Warn or fail if no label was found because the `known` ones are of another kind.
 
-        Only a column that is typed as times fails, or one of numbers in place of dates. In other
-        cases, such as text in place of numbers, programs may rely on getting the overall mean.
+        Only times that NumPy holds as such fail, and numbers in place of dates. In other cases,
+        such as text or pandas' zoned dates for numbers, programs may rely on the overall mean.
         """
         is_found = np.zeros(len(self.values), dtype=bool)
         is_found[self.rows] = codes != UNKNOWN
@@ -111,6 +136,25 @@ def read_label_columns(X: object) -> list[LabelColumn]:
     if table.dtype.kind == "U" and not hasattr(X, "dtype"):  # or numbers would have become text
         table = _checked(X, dtype=object)
     return [LabelColumn.of(column) for column in table.T]
+
+
+def given_categories(
+    categories: Sequence[ArrayLike], columns: list[LabelColumn], X: object
+) -> list[np.ndarray]:
+    """Return the categories that the user gave for the `columns` of `X`, each in its own type."""
+    if not isinstance(categories, list) or len(categories) != len(columns):
+        # scikit-learn says what is wrong with them.
+        return ordinal_encoder(categories).fit(np.zeros((1, len(columns)))).categories_
+    # scikit-learn stacks such a table into a wider type, which takes unsorted numbers or NaN.
+    is_mixed = not columns_of_pandas(X) and len({each.values.dtype for each in columns}) > 1
+    result = []
+    for position, (column, given) in enumerate(zip(columns, categories, strict=True)):
+        try:
+            result.append(_in_a_fitting_type(column, given, may_be_objects=is_mixed))
+        except ValueError as error:
+            message = re.sub(r"(?<=column )(#?)0", rf"\g<1>{position}", str(error))
+            raise ValueError(message) from error
+    return result
 
 
 def ordinal_encoder(categories: str | Iterable[object]) -> OrdinalEncoder:
@@ -142,6 +186,60 @@ def columns_of_pandas(X: object) -> list[object]:
     return [table.iloc[:, position] for position in range(table.shape[1])]
 
 
+def _in_a_fitting_type(
+    column: LabelColumn, given: ArrayLike, *, may_be_objects: bool
+) -> np.ndarray:
+    """Return the `given` categories in the column's type, or else as objects if they may be."""
+    if may_be_objects:
+        with suppress(ValueError, TypeError, OverflowError):
+            return column.checked_categories(given)
+    return column.checked_categories(given, as_objects=may_be_objects)
+
+
+def _number_type(values: np.ndarray) -> type | None:
+    """Return `int` or `float` if all labels that are not missing are such, and otherwise None."""
+    if values.dtype != object:
+        return {"i": int, "u": int, "f": float}.get(values.dtype.kind)
+    types: set[type] = set()
+    for label in values:
+        if not (label is None or isinstance(label, Integral | float)):
+            return None
+        if label is not None and label == label:
+            types.add(float if isinstance(label, float) else int)
+    return types.pop() if len(types) == 1 else None
+
+
+def _fine_time(label: object) -> np.datetime64 | np.timedelta64 | None:
+    """Return a time that is finer than microseconds as NumPy's, in UTC, and otherwise None."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label if isinstance(as_labels(np.array([label]))[0], np.generic) else None
+    if isinstance(label, str):
+        digits = _NANOSECOND_DIGITS.search(label)
+        rest = int(digits[1].ljust(3, "0")) if digits and is_iso_time(label) else 0
+        if not rest or (time := as_utc_time(label)) is None:
+            return None
+        kind = "M8[us]" if hasattr(time, "year") else "m8[us]"
+        return np.array([time], dtype=kind)[0] + np.timedelta64(rest, "ns")
+    pandas = nw.dependencies.get_pandas()
+    if pandas and isinstance(label, pandas.Timestamp | pandas.Timedelta):
+        return _fine_time(label.to_numpy())
+    return None
+
+
+def _find_times(labels: list[Hashable], known: dict[Hashable, int]) -> list[int]:
+    """Return the code of the `known` label that is the same time as each label, or `UNKNOWN`."""
+    # Python's times end at microseconds, so finer ones are compared apart from all others.
+    fine: dict[Hashable, int] = {}
+    coarse: dict[Hashable, int] = {}
+    for label, code in known.items():
+        if (time := _fine_time(label)) is None:
+            coarse[label] = code
+        else:
+            fine[time] = code
+    pairs = zip(map(_fine_time, labels), look_up_labels(labels, coarse).tolist(), strict=True)
+    return [code if time is None else fine.get(time, UNKNOWN) for time, code in pairs]
+
+
 def _find_labels(values: np.ndarray, known: np.ndarray) -> Indices:
     """Return each value's position among the `known` ones, whichever type either comes in.
 
@@ -149,9 +247,12 @@ def _find_labels(values: np.ndarray, known: np.ndarray) -> Indices:
     """
     labels, categories = as_labels(values), as_labels(known)
     try:
-        codes = look_up_labels(labels, {label: code for code, label in enumerate(categories)})
+        code_of = {label: code for code, label in enumerate(categories)}
+        codes = np.array([code_of.get(label, UNKNOWN) for label in labels], dtype=np.intp)
     except TypeError as error:
         raise TypeError(f"Each argument must be a string or a number; got {error}.") from error
+    if len(unseen := np.flatnonzero(codes == UNKNOWN)):
+        codes[unseen] = _find_times([labels[row] for row in unseen], code_of)
     if missing := [row for row in np.flatnonzero(codes == UNKNOWN) if is_missing(labels[row])]:
         missing_codes = (code for code, label in enumerate(categories) if is_missing(label))
         codes[missing] = max(missing_codes, default=UNKNOWN)
@@ -159,12 +260,15 @@ def _find_labels(values: np.ndarray, known: np.ndarray) -> Indices:
 
 
 def _kinds(values: np.ndarray) -> set[str]:
-    """Return the kinds of the labels that are not missing, judged by the first of each type."""
+    """Return the kinds of the labels that are not missing."""
+    labels = values if values.dtype.kind in "OUT" else np.sort(values)[:1]  # NaN comes last
     by_type: dict[type, Hashable] = {}
-    for label in values if values.dtype == object else np.sort(values)[:1]:  # NaN comes last
+    for label in labels:
         if type(label) not in by_type and not is_missing(label):
             by_type[type(label)] = label
-    return {kind for label in by_type.values() for kind in kinds_of(label)}
+    # One label tells the kind of its type, except in text, where times may be among placeholders.
+    times = {label for label in labels if isinstance(label, str) and is_iso_time(label)}
+    return {kind for label in (*by_type.values(), *times) for kind in kinds_of(label)}
 
 
 def _columns_of_frame(X: object) -> list[object]:
@@ -180,4 +284,10 @@ def _columns_of_frame(X: object) -> list[object]:
 def _read_column(column: object) -> LabelColumn:
     plain = as_array(read_values(column)) if is_foreign_to_numpy(column) else column
     array = _checked(plain, ensure_2d=False)
+    if array.dtype == np.float64 and (np.abs(array) >= _FLOAT_LIMIT).any():
+        # Whole numbers that may be null arrive as floats, which would merge large ones.
+        exact = read_values(column)
+        if _number_type(exact.present) is int:
+            array = np.full(len(array), np.nan, dtype=object)
+            array[~exact.missing] = exact.present
     return LabelColumn.of(array, read_values(column).zone if array.dtype.kind == "M" else None)

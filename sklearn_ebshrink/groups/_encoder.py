@@ -31,7 +31,7 @@ from .._core.utils.arrays import Array, Indices, with_nan_for_missing
 from .._core.utils.docs import with_shared_docs
 from .._core.utils.parallel import in_threads, run_tasks
 from .._core.utils.parameters import check_flag, check_number, check_option, check_parallel, is_auto
-from ._categories import ordinal_encoder, read_label_columns
+from ._categories import given_categories, read_label_columns
 from ._means import GroupMeans, GroupRule, shrink_groups
 
 _TARGET_TYPES = ("continuous", "binary", "multiclass")
@@ -335,7 +335,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TableTransformer):
             if reset and is_auto(self.categories):
                 self.categories_ = [column.categories() for column in columns]
             elif reset:
-                self.categories_ = ordinal_encoder(self.categories).fit(X).categories_
+                self.categories_ = given_categories(self.categories, columns, X)
         except ValueError as error:
             raise ValueError(str(error).replace("OrdinalEncoder", type(self).__name__)) from error
         validate_data(self, X, reset=reset, skip_check_array=True)

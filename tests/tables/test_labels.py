@@ -235,6 +235,8 @@ def test_the_encoder_refuses_times_in_place_of_another_kind(fitted, given, messa
         (SIX, SIX.astype(str), "text, but held numbers"),
         (SIX.astype(str), SIX, "numbers, but held text"),
         (SIX, NAIVE_DAYS.date, "dates, but held numbers"),
+        (SIX, SIX_DAYS, "dates, but held numbers"),
+        (SIX, NAIVE_DAYS.to_period("D"), "dates, but held numbers"),
         (NAIVE_DAYS, NAIVE_DAYS.strftime("%m/%d/%Y"), "text, but held dates"),
     ],
 )
@@ -290,6 +292,108 @@ def test_the_encoder_knows_nanoseconds_and_missing_whole_numbers():
     expected = eb.ShrinkageEncoder().fit(SIX[:, None], TARGET).transform(SIX[:, None])
     encoded = eb.ShrinkageEncoder().fit(table, TARGET).transform(table.astype({"whole": object}))
     assert_allclose(encoded, np.hstack([expected, expected]))
+
+
+BY_LEVEL = eb.ShrinkageEncoder().fit(SIX[:, None], TARGET).transform(SIX[:, None])
+DATES = pd.date_range("2020", periods=6)
+MONTHS = pd.period_range("2020-01", periods=6, freq="M")
+INSTANTS = pd.DatetimeIndex(np.datetime64("2024-01-01", "ns") + np.arange(6))
+ZONED_INSTANTS = INSTANTS.tz_localize("Europe/Berlin")
+
+
+def encoder_frames(table):
+    return [each for each in frames_of(table) if not isinstance(each, dict)]
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.table])
+def test_the_encoder_refuses_zoned_dates_for_numbers_outside_pandas(convert):
+    encoder = eb.ShrinkageEncoder().fit(column_of(SIX), TARGET)
+    with pytest.raises(ValueError, match="holds dates, but held numbers"):
+        encoder.transform(convert(column_of(SIX_DAYS)))
+
+
+@pytest.mark.parametrize(
+    ("labels", "categories"),
+    [
+        (DATES, DATES.values),
+        (DATES, list(DATES)),
+        (DATES.date, DATES.values.astype("M8[ns]")),
+        (DATES.date, list(DATES.date)),
+        (INSTANTS, INSTANTS.values),
+        (INSTANTS, list(INSTANTS)),
+        (ZONED_INSTANTS, ZONED_INSTANTS),
+        (ZONED_INSTANTS, list(ZONED_INSTANTS)),
+        (DATES - DATES[0], (DATES - DATES[0]).values),
+        (MONTHS, MONTHS),
+        (2**60 + np.arange(6), 2**60 + np.arange(6)),
+    ],
+)
+@pytest.mark.parametrize("other", [SIX % 2, SIX % 2 / 2, (SIX % 2).astype(str)])
+def test_given_categories_are_read_in_the_type_of_their_column(labels, categories, other):
+    for frame in encoder_frames(pd.DataFrame({"label": labels[SIX], "k": other})):
+        encoder = eb.ShrinkageEncoder([categories, np.unique(other)]).fit(frame, TARGET)
+        assert_allclose(encoder.transform(frame)[:, :1], BY_LEVEL, err_msg=repr(frame))
+
+
+@pytest.mark.parametrize("convert", [pl.DataFrame, pa.table])
+@pytest.mark.parametrize("categories", [[5, 4, 3, 2, 1, 0], [*range(6), np.nan]])
+def test_given_numbers_beside_text_may_be_unsorted_or_missing(convert, categories):
+    frame = convert({"g": SIX, "s": ["a"] * 120})
+    encoder = eb.ShrinkageEncoder([categories, ["a"]]).fit(frame, TARGET)
+    assert_allclose(encoder.transform(frame)[:, :1], BY_LEVEL)
+    with pytest.raises(ValueError, match=r"In column 1, .* duplicate"):
+        eb.ShrinkageEncoder([categories, ["a", "a"]]).fit(frame, TARGET)
+    with pytest.raises(ValueError, match="Shape mismatch"):
+        eb.ShrinkageEncoder([categories]).fit(frame, TARGET)
+
+
+@pytest.mark.parametrize(
+    ("start", "dtype"), [(2**60, "Int64"), (-(2**53) - 5, "Int64"), (2**63, "UInt64")]
+)
+def test_large_whole_numbers_stay_apart_beside_nulls(start, dtype):
+    whole = pd.DataFrame({"label": pd.array([start + int(each) for each in SIX], dtype)})
+    holed = whole.copy()
+    holed.loc[SIX == 3, "label"] = pd.NA
+    for fitted, for_null in [(whole, TARGET.mean()), (holed, BY_LEVEL[3, 0])]:
+        expected = np.where(SIX[:, None] == 3, for_null, BY_LEVEL)
+        for first in encoder_frames(fitted):
+            encoder = eb.ShrinkageEncoder().fit(first, TARGET)
+            assert_allclose(encoder.transform(first), BY_LEVEL, err_msg=repr(first))
+            for later in encoder_frames(holed):
+                assert_allclose(encoder.transform(later), expected, err_msg=repr(later))
+
+
+def test_large_whole_numbers_are_known_in_other_types():
+    signed = 2**60 + SIX[:, None]
+    encoder = eb.ShrinkageEncoder().fit(signed, TARGET)
+    assert_allclose(encoder.transform(signed.astype(np.uint64)), BY_LEVEL)
+    exact = column_of(pd.array(2**60 + 1 + 10**6 * SIX, "Int64"))
+    exact.loc[SIX == 3, "g"] = pd.NA
+    for first, later in product([exact, exact.astype(float)], repeat=2):
+        assert_allclose(eb.ShrinkageEncoder().fit(first, TARGET).transform(later), BY_LEVEL)
+
+
+@pytest.mark.parametrize("times", [INSTANTS, ZONED_INSTANTS, INSTANTS - INSTANTS[0]])
+def test_the_encoder_knows_nanoseconds_in_any_frame(times):
+    table = pd.DataFrame({"label": times[SIX]})
+    frames = encoder_frames(table)
+    if times.dtype.kind == "M":
+        frames.append(table.map(pd.Timestamp.isoformat))
+    unseen = table + pd.Timedelta(6, "ns")
+    for first in frames:
+        encoder = eb.ShrinkageEncoder().fit(first, TARGET)
+        assert_allclose(encoder.transform(unseen), TARGET.mean())
+        for later in frames:
+            assert_allclose(encoder.transform(later), BY_LEVEL, err_msg=f"{first!r} and {later!r}")
+
+
+@pytest.mark.parametrize("placeholder", ["", "(none)", "unknown"])
+@pytest.mark.parametrize("dtype", [object, str])
+def test_a_placeholder_among_written_dates_leaves_them_dates(placeholder, dtype):
+    written = np.array([placeholder, *DATES[1:].astype(str)], dtype=dtype)[SIX, None]
+    later = (DATES + pd.Timedelta(days=30)).values[SIX, None]
+    for fitted, given in [(written, later), (later, written)]:
+        assert_allclose(eb.ShrinkageEncoder().fit(fitted, TARGET).transform(given), TARGET.mean())
 
 
 def test_a_quarter_is_not_its_first_month():
