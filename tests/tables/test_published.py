@@ -478,3 +478,23 @@ def test_one_row_with_a_lower_limit_does_not_bound_the_others(limit, lower):
 def test_p_values_that_give_no_standard_error(written, message):
     with pytest.raises(ValueError, match=message):
         eb.shrink({"x": [3, 0.5, -4, 1], "p": written * 2}, estimate="x", p_value="p")
+
+
+@pytest.mark.parametrize(
+    ("significant", "other"), [(0.05, 1.0), (0.01, 1.0), (0.0, 1.0), ("0.05", "1"), ("<0.05", "1")]
+)
+def test_limits_that_are_given_as_numbers_give_no_standard_error(significant, other):
+    table = strong_effects()
+    table["p"] = np.where(table.p < 0.05, significant, other)
+    with pytest.raises(ValueError, match="only limits"):
+        eb.TableShrinker(estimate="x", p_value="p").fit(table)
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 3])
+@pytest.mark.parametrize("is_floored", [False, True])
+def test_rounded_p_values_still_give_standard_errors(decimals, is_floored):
+    x = np.random.default_rng(0).normal(0, 2, 300)
+    p = (2 * stats.norm.sf(abs(x))).round(decimals).clip(is_floored * 10.0**-decimals)
+    with pytest.warns(NoiseModelWarning):
+        sigma = with_standard_errors(x, p_value=p)[:, 1]
+    assert_allclose(np.median(sigma), 1, rtol=0.05)
