@@ -20,7 +20,7 @@ from .large import sampled_rows, settled
 from .memory import in_order
 from .model import MixedModel, ModelRows, Variances, WorkingRows
 from .observations import Observations
-from .positions import Positions
+from .positions import Positions, by_level
 from .relations import Field, Groups, Relation, SeriesPath, Slopes
 from .reml import Residuals, VarianceFit, fit_variances
 from .reweighting import Reweighting
@@ -257,10 +257,10 @@ def _for_new_rows(variances: Variances, rows: ModelRows) -> Variances:
     if not len(variances.factors):
         return replace(variances, excess=tuple(excess))
     is_present = np.bincount(rows.units) > 0
-    usual = float(variances.factors[is_present].mean())
-    factors = np.where(is_present, variances.factors, usual)[
-        : rows.at.label(formula.unit).max() + 1
-    ]
+    # After a fit on a sample, the last units may have no factor yet.
+    factors = by_level(variances.factors, np.arange(len(is_present)), 1.0)
+    usual = float(factors[is_present].mean())
+    factors = np.where(is_present, factors, usual)[: rows.at.label(formula.unit).max() + 1]
     return replace(variances, excess=tuple(excess), factors=factors, usual_factor=usual)
 
 

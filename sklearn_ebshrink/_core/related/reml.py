@@ -151,7 +151,7 @@ class Newton:
         if seen @ last > expected @ last > 0:
             # The reweighting moves the gradient too, which after a short step could pass for
             # anything.
-            rise = np.sqrt(seen @ np.linalg.solve(curvature, seen) / (expected @ last))
+            rise = float(np.sqrt(seen @ np.linalg.solve(curvature, seen) / (expected @ last)))
             seen = expected + (seen - expected) * min(_LARGEST_RISE / rise, 1)
             curvature += np.outer(seen, seen) / (seen @ last) - np.outer(expected, expected) / (
                 expected @ last

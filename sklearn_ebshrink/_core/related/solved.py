@@ -58,7 +58,8 @@ class Solved:
         table, first = np.empty((6, sum(len(place.rows) for place in places))), parts[0]
         for part, place in zip(parts, places, strict=True):
             table[:, place.rows] = [*vars(part.centers).values(), *vars(part.working).values()]
-        effects, excess, factors = dict(first.effects), list(first.variances.excess), np.empty(0)
+        effects, excess = dict(first.effects), list(first.variances.excess)
+        factors: Array = np.empty(0)
         for term, relation in enumerate(formula.local):
             levels = np.concatenate([place.levels[term] for place in places])
             if term == 0 and len(first.variances.factors):
