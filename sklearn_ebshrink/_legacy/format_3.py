@@ -13,6 +13,7 @@ from .._core.mixed.shared import SharedPosterior
 from .._core.noise.p_values import PValueLimits
 from .._stored import rebuilt
 from ..counts import CountRule
+from ..noise._experiment_scales import ExperimentScales
 from ..noise._shared_variance import SharedVariance
 from .around import FormerCenteredCounts, FormerRelated
 from .categories import FormerCategories
@@ -29,10 +30,10 @@ def _stated_error(state: State) -> State:
 
 
 def _normal_guess(state: State) -> State:
-    """Take the shared variance as known, as it was."""
+    """Take the shared variance as known and as the same in all experiments, as it was."""
     state = dict(state)
     shared = SharedVariance.known(cast(float, state.pop("shared_variance")))
-    return state | {"shared": shared}
+    return state | {"shared": shared, "scales": ExperimentScales()}
 
 
 def _control_rule(state: State) -> State:

@@ -23,6 +23,7 @@ from .._core.regression.least_squares import Plane
 from .._core.utils.arrays import BLOCK_ENTRIES, Array, Indices, Mask, matrix_slices, slices
 from .._core.utils.parallel import map_blocks
 from .._stored import Stored
+from ._experiment_scales import ExperimentScales
 from ._shared_variance import SharedVariance, fit_shared_variance
 
 # The nodes of `u` start between these limits. Where one has more than this weight, they are drawn
@@ -75,6 +76,19 @@ class NormalGuess(Stored):
     plane: Plane
     variance: float  # of each true value's own part
     shared: SharedVariance
+    scales: ExperimentScales  # whose squares multiply both variances
+
+    def own_variances(self, rows: Rows) -> Array:
+        """Return the variance of each true value's own part."""
+        return self.variance * self.row_scales(rows) ** 2
+
+    def row_scales(self, rows: Rows) -> Array:
+        return self.scales(rows.sigma, _controls(rows)[1])
+
+    def with_scales(self, rows: Rows) -> NormalGuess:
+        """Fit how the spread about the plane follows the size of an experiment's errors."""
+        residuals = rows.x - self.plane(rows.covariates)
+        return replace(self, scales=ExperimentScales.of(residuals, rows.sigma, _controls(rows)[1]))
 
     def arms(self, rows: Rows) -> Arms:
         """Split each row's variance into its own and the shared, and take out what others show.
@@ -84,8 +98,12 @@ class NormalGuess(Stored):
         control_se, label = _controls(rows)
         x = np.where(rows.sigma < np.inf, rows.x, 0)
         variance, residuals = rows.sigma**2 - control_se**2, self._residuals(replace(rows, x=x))
-        weights = 1 / (variance + self.variance)
-        shared, extra_variance = self._shared_part(residuals, weights, control_se, label)
+        scale = self.row_scales(rows)
+        weights = 1 / (variance + self.variance * scale**2)
+        unscaled = self._shared_part(
+            residuals / scale, weights * scale**2, control_se / scale, label
+        )
+        shared, extra_variance = (each * scale**2 for each in unscaled)
         loading = np.sqrt(control_se**2 + shared)
         lever = loading * weights
         score, information = (_of_others(label, lever * each) for each in (residuals, loading))
@@ -97,9 +115,10 @@ class NormalGuess(Stored):
 
     def with_shared_variance(self, rows: Rows) -> tuple[NormalGuess, float]:
         """Refit the shared variance. Also return the log Bayes factor of there being none."""
-        control_se, label = _controls(rows)
+        (control_se, label), scale = _controls(rows), self.row_scales(rows)
+        noise = (rows.sigma**2 - control_se**2) / scale**2
         shared, log_factor = fit_shared_variance(
-            self._residuals(rows), rows.sigma**2 - control_se**2, control_se, label, self.variance
+            self._residuals(rows) / scale, noise, control_se / scale, label, self.variance
         )
         return replace(self, shared=shared), log_factor
 
@@ -121,9 +140,10 @@ class NormalGuess(Stored):
         slope = 1 - self.variance * weights * own_part[label]
         return shared[label], doubt[label] * slope**2
 
-    def center_variance(self, arms: Arms) -> float:
+    def center_variance(self, rows: Rows) -> float:
         """What the controls add to the variance of the mean true value. One control adds it all."""
-        weights = 1 / (arms.variance + self.variance)
+        arms = self.arms(rows)
+        weights = 1 / (arms.variance + self.own_variances(rows))
         loadings = np.bincount(arms.label, weights * arms.loading)
         information = np.bincount(arms.label, weights * arms.loading**2)
         left = weights.sum() - loadings**2 @ (1 / (1 + information))
@@ -131,7 +151,8 @@ class NormalGuess(Stored):
 
     def _residuals(self, rows: Rows) -> Array:
         """Return the residuals about the plane, through a redescending function as Hampel's."""
-        limit = _RESIDUAL_LIMIT * np.sqrt(rows.sigma**2 + self.variance + self.shared.mean())
+        spread = (self.variance + self.shared.mean()) * self.row_scales(rows) ** 2
+        limit = _RESIDUAL_LIMIT * np.sqrt(rows.sigma**2 + spread)
         residuals = rows.x - self.plane(rows.covariates)
         bound = np.maximum(2 * limit - np.abs(residuals), 0)
         return np.clip(residuals, -bound, bound)

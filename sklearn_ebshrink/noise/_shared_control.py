@@ -28,6 +28,7 @@ from .._core.utils.docs import with_shared_docs
 from .._stored import Stored
 from ..ensemble import AutoShrinker, RegressorShrinker
 from ._control import ArmsByModel, AveragedPart, AveragedRule, JointPart, JointRule, NormalGuess
+from ._experiment_scales import ExperimentScales
 from ._shared_variance import SharedVariance
 
 # A row keeps some noise of its own, or its control's error would be known exactly. One that is
@@ -164,20 +165,15 @@ class SharedControlShrinker(PosteriorShrinker):
                 f"A shared control needs a fitted prior, as AutoShrinker has; got {shrinker!r}."
             )
         alone = replace(data.rows, control_se=None, control=None)
-        shared = SharedVariance.known(0.0)
+        guess = NormalGuess(
+            *_normal_prior(data, alone), SharedVariance.known(0.0), ExperimentScales()
+        )
+        guess = guess.with_scales(data.rows)
         for _ in range(_N_GUESSES):
-            units = Units.of(alone)
-            linear = fit_plane(replace(data, rows=units.standardize(alone), shared={}))[0]
-            plane = linear.plane
-            plane = Plane(
-                units.restore(plane.value_at_anchor), plane.anchor, units.scale * plane.coef
-            )
-            guess = NormalGuess(plane, units.scale**2 * linear.variance, shared)
-            guess, log_factor = guess.with_shared_variance(data.rows)
-            arms = guess.arms(data.rows)
-            alone, shared = arms.alone, guess.shared
+            guess, log_factor = _refitted(guess, data, alone).with_shared_variance(data.rows)
+            alone = guess.arms(data.rows).alone
         fit = fit_copy(shrinker, replace(data, rows=in_standard_order(alone)))
-        free = ControlModel(guess, fit, guess.center_variance(arms))
+        free = ControlModel(guess, fit, guess.center_variance(data.rows))
         rule = _averaged_with_zeros(free, data, log_factor)
         self.shrinker_ = rule.models[0].shrinker
         self.collapsed_ = self.shrinker_.collapsed_
@@ -210,6 +206,25 @@ class SharedControlShrinker(PosteriorShrinker):
         return (posterior.mean() - rows.x) ** 2 + 2 * posterior.std() ** 2 - sigma**2
 
 
+def _normal_prior(data: Training, rows: Rows) -> tuple[Plane, float]:
+    """Return the plane and the variance of a normal prior for independent rows."""
+    units = Units.of(rows)
+    linear = fit_plane(replace(data, rows=units.standardize(rows), shared={}))[0]
+    value, coef = units.restore(linear.plane.value_at_anchor), units.scale * linear.plane.coef
+    return Plane(value, linear.plane.anchor, coef), units.scale**2 * linear.variance
+
+
+def _refitted(guess: NormalGuess, data: Training, alone: Rows) -> NormalGuess:
+    """Refit the plane and the own variance to `alone`, the rows less their controls' errors."""
+    scale = guess.row_scales(data.rows)
+    # What a row's spread has beyond the least is noise to the plane.
+    further = guess.variance * (scale**2 - scale.min() ** 2)
+    plane = _normal_prior(data, replace(alone, sigma=np.sqrt(alone.sigma**2 + further)))[0]
+    residuals = (alone.x - plane(alone.covariates)) / scale
+    variance = _normal_prior(data, replace(alone, x=residuals, sigma=alone.sigma / scale))[1]
+    return replace(guess, plane=plane, variance=variance)
+
+
 def _averaged_with_zeros(free: ControlModel, data: Training, log_factor: float) -> ControlRule:
     """Average the `free` model with one in which the peak of the prior is a pile of exact zeros.
 
@@ -226,8 +241,8 @@ def _averaged_with_zeros(free: ControlModel, data: Training, log_factor: float) 
     arms = guess.arms(data.rows)
     alone = in_standard_order(arms.alone)
     sample = rows_for(free.shrinker._uses_covariates, spaced_sample(alone))
-    variances = alone.sigma**2 + guess.variance
-    from_controls = guess.center_variance(arms)
+    variances = arms.alone.sigma**2 + guess.own_variances(data.rows)
+    from_controls = guess.center_variance(data.rows)
     error = from_controls + 1 / np.sum(1 / variances)
     peak = _peak_near_zero(free.shrinker, sample, error)
     anywhere = error + np.median(variances)

@@ -28,6 +28,7 @@ RESULTS = ["shrunk", "std", "low", "high"]
         ("estimates", "time", "heavy tails"),
         ("estimates", "location", "real"),
         ("estimates", "control", "none"),
+        ("estimates", "control", "scales"),
         ("df", "groups", "scales"),
         ("n", "groups", "wild level"),
         ("numbers", "groups", "sham"),
