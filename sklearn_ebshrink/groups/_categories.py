@@ -20,8 +20,8 @@ from .._core.data.cells import number_distinct
 from .._core.data.labels import (
     UNKNOWN,
     Clock,
+    as_fine_time,
     as_labels,
-    as_utc_time,
     clock_of,
     is_iso_time,
     is_missing,
@@ -40,7 +40,6 @@ _SEEN_NAN = -2
 _NUMERIC = set("biuf")
 # From here on, a float stands for several whole numbers.
 _FLOAT_LIMIT = 2**53
-_NANOSECOND_DIGITS = re.compile(r"\.\d{6}(\d{1,3})")
 _checked = partial(check_array, dtype=None, ensure_all_finite="allow-nan")
 
 
@@ -89,7 +88,7 @@ class LabelColumn:
                 given = np.fromiter(given, dtype=object)
         elif dtype.kind in "mM" and isinstance(given, list | tuple):
             # NumPy would drop the nanoseconds of pandas' times.
-            given = [each if (fine := _fine_time(each)) is None else fine for each in given]
+            given = [each if (fine := as_fine_time(each)) is None else fine for each in given]
         example = self.values[:1, np.newaxis].astype(dtype)
         return ordinal_encoder([given]).fit(example).categories_[0]
 
@@ -209,37 +208,6 @@ def _number_type(values: np.ndarray) -> type | None:
     return types.pop() if len(types) == 1 else None
 
 
-def _fine_time(label: object) -> np.datetime64 | np.timedelta64 | None:
-    """Return a time that is finer than microseconds as NumPy's, in UTC, and otherwise None."""
-    if isinstance(label, np.datetime64 | np.timedelta64):
-        return label if isinstance(as_labels(np.array([label]))[0], np.generic) else None
-    if isinstance(label, str):
-        digits = _NANOSECOND_DIGITS.search(label)
-        rest = int(digits[1].ljust(3, "0")) if digits and is_iso_time(label) else 0
-        if not rest or (time := as_utc_time(label)) is None:
-            return None
-        kind = "M8[us]" if hasattr(time, "year") else "m8[us]"
-        return np.array([time], dtype=kind)[0] + np.timedelta64(rest, "ns")
-    pandas = nw.dependencies.get_pandas()
-    if pandas and isinstance(label, pandas.Timestamp | pandas.Timedelta):
-        return _fine_time(label.to_numpy())
-    return None
-
-
-def _find_times(labels: list[Hashable], known: dict[Hashable, int]) -> list[int]:
-    """Return the code of the `known` label that is the same time as each label, or `UNKNOWN`."""
-    # Python's times end at microseconds, so finer ones are compared apart from all others.
-    fine: dict[Hashable, int] = {}
-    coarse: dict[Hashable, int] = {}
-    for label, code in known.items():
-        if (time := _fine_time(label)) is None:
-            coarse[label] = code
-        else:
-            fine[time] = code
-    pairs = zip(map(_fine_time, labels), look_up_labels(labels, coarse).tolist(), strict=True)
-    return [code if time is None else fine.get(time, UNKNOWN) for time, code in pairs]
-
-
 def _find_labels(values: np.ndarray, known: np.ndarray) -> Indices:
     """Return each value's position among the `known` ones, whichever type either comes in.
 
@@ -247,12 +215,9 @@ def _find_labels(values: np.ndarray, known: np.ndarray) -> Indices:
     """
     labels, categories = as_labels(values), as_labels(known)
     try:
-        code_of = {label: code for code, label in enumerate(categories)}
-        codes = np.array([code_of.get(label, UNKNOWN) for label in labels], dtype=np.intp)
+        codes = look_up_labels(labels, {label: code for code, label in enumerate(categories)})
     except TypeError as error:
         raise TypeError(f"Each argument must be a string or a number; got {error}.") from error
-    if len(unseen := np.flatnonzero(codes == UNKNOWN)):
-        codes[unseen] = _find_times([labels[row] for row in unseen], code_of)
     if missing := [row for row in np.flatnonzero(codes == UNKNOWN) if is_missing(labels[row])]:
         missing_codes = (code for code, label in enumerate(categories) if is_missing(label))
         codes[missing] = max(missing_codes, default=UNKNOWN)

@@ -284,6 +284,18 @@ def test_new_rows_whose_labels_do_not_nest_as_the_fitted_ones_did():
     assert_allclose(together, [model.transform(new[i : i + 1])[RESULTS].iloc[0] for i in range(5)])
 
 
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_groups_that_differ_by_nanoseconds_are_known_again_as_objects(zone):
+    random, g, mu, se = grouped(0)
+    dates = pd.date_range("2020", periods=40, freq="ns", tz=zone)
+    table = pd.DataFrame({"x": random.normal(mu, se), "se": se, "g": dates[g]})
+    model = eb.TableShrinker(**KNOWN, groups="g").fit(table)
+    new = table[::10].assign(x=np.nan, se=np.inf)
+    expected = model.transform(new).shrunk
+    assert expected.std() > 0.5
+    assert_allclose(model.transform(new.astype({"g": object})).shrunk, expected)
+
+
 def test_places_that_differ_by_rounding_are_one_place():
     random = np.random.default_rng(0)
     east, north = np.repeat(random.random((2, 200)), 2, axis=1)

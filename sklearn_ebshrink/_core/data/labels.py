@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from numbers import Number
 from typing import Literal, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..findings import Finding
@@ -24,6 +25,7 @@ _WRITTEN_DATE = re.compile(
     rf"|{MONTH_NAME} {DAY},? {YEAR})( \d+:\d\d.*)?",
     re.IGNORECASE,
 )
+_NANOSECOND_DIGITS = re.compile(r"\.\d{6}(\d{1,3})")
 _UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "tzutc()")
 UNKNOWN = -1
 
@@ -67,6 +69,23 @@ def as_utc_time(value: object) -> Time | None:
     if isinstance(time, datetime.datetime) and time.tzinfo is not None:
         return time.astimezone(datetime.UTC).replace(tzinfo=None)
     return time
+
+
+def as_fine_time(label: object) -> np.datetime64 | np.timedelta64 | None:
+    """Return a time that is finer than microseconds as NumPy's, in UTC, and otherwise None."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label if isinstance(as_labels(np.array([label]))[0], np.generic) else None
+    if isinstance(label, str):
+        digits = _NANOSECOND_DIGITS.search(label)
+        rest = int(digits[1].ljust(3, "0")) if digits and is_iso_time(label) else 0
+        if not rest or (time := as_utc_time(label)) is None:
+            return None
+        kind = "M8[us]" if hasattr(time, "year") else "m8[us]"
+        return np.array([time], dtype=kind)[0] + np.timedelta64(rest, "ns")
+    pandas = nw.dependencies.get_pandas()
+    if pandas and isinstance(label, pandas.Timestamp | pandas.Timedelta):
+        return as_fine_time(label.to_numpy())
+    return None
 
 
 def clock_of(label: object, zone: str | None = None) -> Clock | None:
@@ -133,9 +152,11 @@ def look_up_labels(labels: Sequence[Hashable], known: Mapping[Hashable, int]) ->
     return codes
 
 
-def _time_in(label: Hashable) -> Time | None:
+def _time_in(label: Hashable) -> Time | np.datetime64 | np.timedelta64 | None:
     if isinstance(label, str) and not is_iso_time(label):  # "20240101" may well be an id
         return None
+    if (fine := as_fine_time(label)) is not None:
+        return fine
     if isinstance(label, np.datetime64 | np.timedelta64):
         (label,) = as_labels(np.array([label]))
     is_usable = (label == label) is True  # NaT is not, nor is a time that Python cannot hold
