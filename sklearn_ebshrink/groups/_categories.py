@@ -89,6 +89,8 @@ class LabelColumn:
         elif dtype.kind in "mM" and isinstance(given, list | tuple):
             # NumPy would drop the nanoseconds of pandas' times.
             given = [each if (fine := as_fine_time(each)) is None else fine for each in given]
+        elif _has_large_integers(self.values) and np.asarray(given).dtype.kind == "U":
+            given = np.array([*map(int, np.asarray(given))], dtype=object)  # as a cast would
         example = self.values[:1, np.newaxis].astype(dtype)
         return ordinal_encoder([given]).fit(example).categories_[0]
 
@@ -191,8 +193,18 @@ def _in_a_fitting_type(
     """Return the `given` categories in the column's type, or else as objects if they may be."""
     if may_be_objects:
         with suppress(ValueError, TypeError, OverflowError):
-            return column.checked_categories(given)
+            typed, wanted = column.checked_categories(given), np.asarray(given)
+            is_truncated = typed.dtype.kind in "iu" and wanted.dtype.kind == "f" and any(wanted % 1)
+            if not is_truncated:
+                return typed
     return column.checked_categories(given, as_objects=may_be_objects)
+
+
+def _has_large_integers(values: np.ndarray) -> bool:
+    """Return whether these are whole numbers, kept as objects since floats would merge them."""
+    if values.dtype != object or _number_type(values) is not int:
+        return False
+    return any(abs(each) >= _FLOAT_LIMIT for each in values if each is not None)
 
 
 def _number_type(values: np.ndarray) -> type | None:

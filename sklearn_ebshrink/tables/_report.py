@@ -264,9 +264,14 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
         given = np.column_stack([given[:, :2], model._read(X).control_se])
     is_missing = np.isnan(given).any(axis=1) & ~is_blank
     is_unknown = reader.lacks_covariates(X) & ~is_missing & model._uses_covariates
+    guess = (
+        "what their relatives suggest"
+        if isinstance(model, CenteredShrinker)
+        else "the typical value"
+    )
     return {
         "a missing number, which get no estimate": is_missing,
-        "no information, which get the typical value": is_blank & ~is_unknown,
+        f"no information, which get {guess}": is_blank & ~is_unknown,
         "a standard error of zero, which keep their value": (sigma[:, 0] == 0)
         & ~is_missing
         & ~is_unknown

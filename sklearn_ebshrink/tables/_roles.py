@@ -321,7 +321,7 @@ class Roles(Stored):
         if self.errors:
             return self.errors[entry], given, df
         level = self.settings.get("level", _USUAL_LEVEL)
-        return StatedError.of(role, level, "scale" in self, given, df), given, df
+        return StatedError.of(role, level, "scale" in self, given, df, for_fit=True), given, df
 
     def fitted(self, columns: Mapping[Any, Column]) -> Roles:
         """With the rounding and types of these columns, so that later rows are read alike."""

@@ -204,3 +204,17 @@ def test_categories_of_any_range_are_those_of_target_encoder(labels):
     ours, theirs = (make(smooth=1.0).fit(X, y) for make in (ShrinkageEncoder, TargetEncoder))
     assert_array_equal(ours.categories_[0].astype(str), theirs.categories_[0].astype(str))
     assert_allclose(ours.transform(labels[:, np.newaxis]), theirs.transform(labels[:, np.newaxis]))
+
+
+@pytest.mark.parametrize("first", [1, 10**17])
+def test_categories_given_as_text_match_whole_numbers_of_any_size(first):
+    ids, y = [first, first + 1, first + 2], np.tile([0, 6, 12.5], 4)
+    X = pd.DataFrame({"id": pd.array(ids * 4, "Int64")})
+    encoder = ShrinkageEncoder([[*map(str, ids)]], smooth=0.0).fit(X, y)
+    assert_allclose(encoder.transform(X)[:, 0], y)
+
+
+def test_a_given_fraction_is_not_the_whole_number_below_it():
+    X, y = pl.DataFrame({"a": [1, 2, 3] * 4, "b": [0.5, 1.5, 2.5] * 4}), np.tile([0, 6, 12.5], 4)
+    encoder = ShrinkageEncoder([[1.5, 2, 3], [0.5, 1.5, 2.5]], smooth=0.0).fit(X, y)
+    assert_allclose(encoder.transform(X)[:3, 0], [y.mean(), 6, 12.5])

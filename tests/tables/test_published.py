@@ -498,3 +498,9 @@ def test_rounded_p_values_still_give_standard_errors(decimals, is_floored):
     with pytest.warns(NoiseModelWarning):
         sigma = with_standard_errors(x, p_value=p)[:, 1]
     assert_allclose(np.median(sigma), 1, rtol=0.05)
+
+
+@pytest.mark.parametrize(("x", "p"), [([0.02], [1.0]), ([4.0, 5.0], [0, 0]), ([0, 0], [0.9, 0.7])])
+def test_a_few_new_rows_whose_p_values_tell_nothing_get_no_information(x, p):
+    with pytest.warns(NoiseModelWarning):
+        assert np.all(with_standard_errors(x, p_value=p)[:, 1] == np.inf)

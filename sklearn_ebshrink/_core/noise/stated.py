@@ -89,10 +89,13 @@ class StatedError(Stored):
     sigmas: Array | None = None  # quantiles of those that are known well
 
     @staticmethod
-    def of(kind: str, level: float, is_log: bool, columns: Array, df: Any) -> StatedError:
+    def of(
+        kind: str, level: float, is_log: bool, columns: Array, df: Any, *, for_fit: bool = False
+    ) -> StatedError:
         """`columns` has a line for the estimates, and then one for each stated column.
 
-        P-values are followed by a line of the sides that :func:`split_signs` gives.
+        P-values are followed by a line of the sides that :func:`split_signs` gives. Numbers that
+        give no row a standard error are refused only `for_fit`, since a few new rows may be such.
         """
         least = float(np.min(columns[1], where=columns[1] > 0, initial=1))
         limits = PValueLimits.of(*columns[1:]) if kind == "p_value" else PValueLimits()
@@ -105,7 +108,8 @@ class StatedError(Stored):
         # A p-value between two limits is no exact one, but it tells the size of sigma.
         is_known = ~is_open | ((sigma > 0) & (most_sigma <= _LARGEST_RANGE * least_sigma))
         known = sigma[is_known & np.isfinite(sigma)]
-        if kind == "p_value" and not len(known) and is_open.any():
+        has_limits = kind == "p_value" and (is_open if for_fit else columns[2] != EXACT).any()
+        if has_limits and not len(known):
             raise ValueError(
                 'No row gets a standard error: the p-values are only limits, such as "<0.05" or '
                 "0.05 for every significant row, or they or the estimates are rounded too far. "
