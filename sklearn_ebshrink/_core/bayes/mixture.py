@@ -46,6 +46,9 @@ _TRIAL_LEVELS = np.concatenate([_TAIL, np.linspace(0.05, 0.95, 19), 1 - _TAIL])
 _MANY_ZEROS, _ZERO_ALLOWANCE = 0.2, 4.0
 # The zeros start with this share of the rows.
 _FIRST_ZERO_SHARE = 0.3
+# The prior standard deviation of their decay. Where a covariate separates the zeros from the other
+# rows, the likelihood alone would raise it for ever, as in a logistic regression.
+_DECAY_SD = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +170,7 @@ def _polish(evidence: Evidence, prior: Prior, to_beat: float) -> MixtureFit:
 def _objective(evidence: Evidence, prior: Prior) -> tuple[float, Update]:
     update = prior.update(evidence.residuals)
     penalty = _BOUNDARY_POWER * np.log1p(evidence.typical_variance / prior.variances).sum()
+    penalty += (prior.zero_decay / _DECAY_SD) ** 2 / 2
     return evidence.total(update.log_density) - penalty, update
 
 
@@ -210,6 +214,9 @@ def _derivatives(
     pull = _BOUNDARY_POWER * (1 / variances - 1 / (variances + evidence.typical_variance))
     gradient[2 * size : 3 * size] += pull
     curvature[2 * size : 3 * size] += pull / variances
+    if prior.has_zeros:
+        gradient[-1] -= prior.zero_decay / _DECAY_SD**2
+        curvature[-1] += 1 / _DECAY_SD**2
     return gradient, table, information + np.diag(curvature), diagonal
 
 
