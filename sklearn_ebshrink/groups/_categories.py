@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, cast
@@ -89,8 +90,8 @@ class LabelColumn:
         elif dtype.kind in "mM" and isinstance(given, list | tuple):
             # NumPy would drop the nanoseconds of pandas' times.
             given = [each if (fine := as_fine_time(each)) is None else fine for each in given]
-        elif _has_large_integers(self.values) and np.asarray(given).dtype.kind == "U":
-            given = np.array([*map(int, np.asarray(given))], dtype=object)  # as a cast would
+        elif _has_large_integers(self.values):  # as a cast to a type of numbers would
+            given = np.array([*map(_as_number, np.asarray(given, dtype=object))], dtype=object)
         example = self.values[:1, np.newaxis].astype(dtype)
         return ordinal_encoder([given]).fit(example).categories_[0]
 
@@ -205,6 +206,14 @@ def _has_large_integers(values: np.ndarray) -> bool:
     if values.dtype != object or _number_type(values) is not int:
         return False
     return any(abs(each) >= _FLOAT_LIMIT for each in values if each is not None)
+
+
+def _as_number(label: object) -> object:
+    """Return text as its number, exactly if that is whole, and None as NaN."""
+    if not isinstance(label, str):
+        return np.nan if label is None else label
+    number = float(label)
+    return int(Decimal(label)) if number.is_integer() else number
 
 
 def _number_type(values: np.ndarray) -> type | None:

@@ -94,16 +94,13 @@ def fit_table(roles: Roles, data: Any, n_rows: int, given: Given, is_reused: boo
     n_rows = int(data.n_rows.sum()) + data.n_missing if roles.is_grouped else n_rows or len(fit.X)
     with deferred_warnings():
         shrinker = related.shrinker if related else fit.model
-        whole = (
-            related.for_table(fit.columns, fit.X)
-            if related and related.share
-            else (fit.model, fit.X)
-        )
+        used = related if related and related.share else None
+        whole = used.for_table(fit.columns, fit.X) if used else (fit.model, fit.X)
         zeros = describe_zeros(whole[0], whole[1], roles) if related else ""
         report = Report(
             describe_model(shrinker, fit.reader) + zeros,
             describe_error(whole[0], whole[1], roles.measured, is_in_doubt),
-            describe_rows(fit.model, fit.reader, data, fit.X, n_rows),
+            describe_rows(fit.model, fit.reader, data, fit.X, n_rows, used is not None),
             tuple(dict(warnings)),
             describe_assumptions(roles),
             describe_relations(related, adjuster),

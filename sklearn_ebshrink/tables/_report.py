@@ -214,7 +214,9 @@ def _sampled(model: Any, X: Array, size: int = SUMMARY_ROWS) -> tuple[Any, Array
     return model[rows] if isinstance(model, CenteredShrinker) else model, X[rows]
 
 
-def describe_rows(model: Any, reader: Reader, data: Any, X: Array, n_rows: int) -> str:
+def describe_rows(
+    model: Any, reader: Reader, data: Any, X: Array, n_rows: int, is_related: bool
+) -> str:
     """`n_rows` counts the whole table's."""
     text, n_missing = f"{n_rows:,}.", 0
     if is_grouped := isinstance(data, Groups):
@@ -227,7 +229,7 @@ def describe_rows(model: Any, reader: Reader, data: Any, X: Array, n_rows: int) 
     noun = "group" if is_grouped else "row"
     reasons = [
         f"{rows.sum():,} with {reason}" + ("" if is_sampled else f" ({_listed(noun, rows)})")
-        for reason, rows in _left_out(model, reader, X).items()
+        for reason, rows in _left_out(model, reader, X, is_related).items()
         if rows.any()
     ]
     reasons += [f"{n_missing:,} with no value"] * bool(n_missing)
@@ -242,7 +244,8 @@ def _listed(noun: str, rows: Mask) -> str:
     return f"{noun}{'s' * (len(positions) > 1)} {', '.join(shown)}"
 
 
-def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
+def _left_out(model: Any, reader: Reader, X: Array, is_related: bool) -> dict[str, Mask]:
+    guess = "what their relatives suggest" if is_related else "the typical value"
     raw, sigma = (each.reshape(len(X), -1) for each in model._raw(X))
     if raw.shape[1] > 1:
         absent = np.isnan(raw) | ~(sigma < np.inf)
@@ -253,7 +256,7 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
         }
     is_blank = X[:, 1] == 0 if reader.family else sigma[:, 0] == np.inf
     if isinstance(model, GroupRule):
-        return {"no information, which get the typical value": X[:, 0] == 0}
+        return {f"no information, which get {guess}": X[:, 0] == 0}
     # A single value has no standard error, but the fit gives it one.
     given = np.column_stack(
         [X[:, 0], X[:, 1] if reader.family else sigma, X[:, 2 : reader.n_leading]]
@@ -264,11 +267,6 @@ def _left_out(model: Any, reader: Reader, X: Array) -> dict[str, Mask]:
         given = np.column_stack([given[:, :2], model._read(X).control_se])
     is_missing = np.isnan(given).any(axis=1) & ~is_blank
     is_unknown = reader.lacks_covariates(X) & ~is_missing & model._uses_covariates
-    guess = (
-        "what their relatives suggest"
-        if isinstance(model, CenteredShrinker)
-        else "the typical value"
-    )
     return {
         "a missing number, which get no estimate": is_missing,
         f"no information, which get {guess}": is_blank & ~is_unknown,

@@ -218,3 +218,14 @@ def test_a_given_fraction_is_not_the_whole_number_below_it():
     X, y = pl.DataFrame({"a": [1, 2, 3] * 4, "b": [0.5, 1.5, 2.5] * 4}), np.tile([0, 6, 12.5], 4)
     encoder = ShrinkageEncoder([[1.5, 2, 3], [0.5, 1.5, 2.5]], smooth=0.0).fit(X, y)
     assert_allclose(encoder.transform(X)[:3, 0], [y.mean(), 6, 12.5])
+
+
+@pytest.mark.parametrize("missing", [np.nan, "nan", None])
+@pytest.mark.parametrize("spelling", ["{}", "{}.0"])
+@pytest.mark.parametrize("dtype", [None, object])
+def test_large_ids_given_as_text_beside_a_missing_category(missing, spelling, dtype):
+    ids, y = [10**17, 10**17 + 1], np.tile([0, 6, 12.5], 4)
+    X = pd.DataFrame({"id": pd.array([*ids, None] * 4, "Int64")})
+    given = [*map(spelling.format, ids), missing]
+    encoder = ShrinkageEncoder([np.array(given, dtype) if dtype else given], smooth=0.0)
+    assert_allclose(encoder.fit(X, y).transform(X)[:, 0], y)

@@ -326,3 +326,13 @@ def test_a_table_with_hardly_any_events(kind, relation, n_events):
     table = {"g": row // 4, "t": row % 4, "k": 1 * (row < n_events), "n": np.full(48, 40)}
     plain, related = (eb.shrink(table, **kind, **each)["shrunk"] for each in ({}, relation))
     assert_allclose(related.mean(), plain.mean(), rtol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("groups", "guess"), [(None, "the typical value"), ("g", "what their relatives suggest")]
+)
+def test_the_summary_says_what_a_row_with_no_data_gets(groups, guess):
+    random, g, mu, se = grouped(0)
+    table = {"x": random.normal(mu, se), "se": np.append(np.inf, se[1:]), "g": g}
+    summary = eb.TableShrinker(**KNOWN, groups=groups).fit(table).summary()
+    assert f"1 with no information, which get {guess}" in " ".join(summary.split())
