@@ -208,7 +208,10 @@ class TrendFit:
             "ij,ij->j", self.covariance @ self.design, self.design
         )
         score = self.weights * (self.count - rate * self.size) / self._overdispersion(self.width)
-        return score + self.leverage * (0.5 - self.link.event_share(rate)), information
+        # A count pulls a far location back by at most 1 / width**2. Firth's term gets at most half
+        # of that, or with few rows for each coefficient it would carry the location off for ever.
+        leverage = np.minimum(self.leverage, self.weights / self._by_row(self.width) ** 2)
+        return score + leverage * (0.5 - self.link.event_share(rate)), information
 
     def _covariance(self, information: Array) -> Array:
         gram = (self.design * information) @ self.design.T

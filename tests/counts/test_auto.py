@@ -219,3 +219,15 @@ def test_a_small_table_draws_its_folds_again():
     X = X[np.argsort(-X[:, 1])]  # the order in which folds are drawn
     folds = RepeatedKFold(n_splits=5, n_repeats=3, random_state=0)
     assert_allclose(*(AutoCountShrinker(cv=cv).fit(X).leaderboard_["risk"] for cv in (5, folds)))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_few_overdispersed_rows_for_each_coefficient_keep_their_mean_rate(seed):
+    random = np.random.default_rng(seed)
+    exposure = random.uniform(5, 20, 10)
+    count = random.poisson(exposure * random.gamma(0.5, 2, 10))
+    X = np.column_stack([count, exposure, random.normal(size=(10, 2))])
+    rates = AutoCountShrinker("poisson", cv=2).fit(X).predict(X)
+    assert_allclose(rates @ exposure, count.sum(), rtol=0.2)
