@@ -208,9 +208,11 @@ class TrendFit:
             "ij,ij->j", self.covariance @ self.design, self.design
         )
         score = self.weights * (self.count - rate * self.size) / self._overdispersion(self.width)
-        # A count pulls a far location back by at most 1 / width**2. Firth's term gets at most half
-        # of that, or with few rows for each coefficient it would carry the location off for ever.
-        leverage = np.minimum(self.leverage, self.weights / self._by_row(self.width) ** 2)
+        leverage = self.leverage
+        if self.link.family == "poisson":
+            # Firth's term pulls a share toward a half, but a rate only upward. A count pulls back
+            # by at most 1 / width**2, so the term gets at most half of that, or it could run off.
+            leverage = np.minimum(leverage, self.weights / self._by_row(self.width) ** 2)
         return score + leverage * (0.5 - self.link.event_share(rate)), information
 
     def _covariance(self, information: Array) -> Array:
